@@ -1,0 +1,86 @@
+"""Plays many episodes at once, on noise that a seed fixes."""
+
+import math
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from revenv._batch import Batch
+from revenv._compile import Array
+from revenv._noise import next_keys
+from revenv._policy import BatchPolicy
+from revenv._problem import Problem
+
+Actor = Callable[[int, Array, Array], Array]
+"""(period, episode numbers, observations) -> actions."""
+
+
+class Purpose(IntEnum):
+    """Each use has its own noise, so a policy is never scored on the noise that selected it."""
+
+    SCORE = 1
+    SELECT = 2
+    VALUE = 3
+    BOUND = 4
+
+
+class Episodes(NamedTuple):
+    returns: Array
+    losses: Array  # The sum of V* - Q* along each episode, if asked for.
+    unsold: Array
+
+
+def episode_seeds(purpose: Purpose, seed: int, episodes: int) -> Array:
+    """Seeds for `env.reset`. Those of different `seed`s do not overlap, as `seed + i` would."""
+    return np.random.SeedSequence([seed, int(purpose)]).generate_state(episodes, np.uint64)
+
+
+def actor(policy: BatchPolicy) -> Actor:
+    return lambda period, episodes, observations: policy(observations)
+
+
+def simulate(
+    problem: Problem,
+    act: Actor,
+    seeds: Array,
+    losses: Callable[[int, Array, Array], Array] | None = None,
+) -> Episodes:
+    result = Episodes(*np.zeros((3, len(seeds))))
+    stock = list(problem._state_layout.slices.values())[1]
+    at_once = max(1, 4_000_000 // (len(problem._start) + problem._action_size))
+    for first in range(0, len(seeds), at_once):
+        episodes = np.arange(first, min(first + at_once, len(seeds)))
+        batch = Batch(problem, next_keys(seeds[episodes]))
+        observations, over = problem._observe(batch.states), np.zeros(len(episodes), dtype=bool)
+        for period in range(problem._steps):
+            live = np.flatnonzero(~over)
+            if not len(live):
+                break
+            chosen = act(period, episodes[live], observations[live])
+            chosen = problem._check_actions(chosen, live.shape)
+            if losses is not None:
+                result.losses[episodes[live]] += losses(period, batch.states[live], chosen)
+            actions = np.zeros((len(episodes), *chosen.shape[1:]), dtype=chosen.dtype)
+            actions[live] = chosen
+            observations, rewards, dones = batch.step(actions, idle=over)
+            result.returns[episodes] += rewards
+            over |= dones
+        result.unsold[episodes] = batch.states[:, stock].sum(axis=1)
+    return result
+
+
+def mean_and_stderr(samples: Array) -> tuple[float, float]:
+    return float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(len(samples))
+
+
+def best_of(
+    problem: Problem, candidates: dict[str, BatchPolicy], episodes: int
+) -> tuple[str, float, float]:
+    """The name of the best policy in a paired trial, and its value and error on fresh noise."""
+    trial = episode_seeds(Purpose.SELECT, 0, max(2, episodes // 10))
+    means = {n: simulate(problem, actor(p), trial).returns.mean() for n, p in candidates.items()}
+    name = max(means, key=means.__getitem__)
+    fresh = episode_seeds(Purpose.VALUE, 0, episodes)
+    return name, *mean_and_stderr(simulate(problem, actor(candidates[name]), fresh).returns)

@@ -1,0 +1,78 @@
+"""`solve` and `policies`: from an environment to its problem's solver."""
+
+import copy
+import importlib
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from revenv._compile import Array
+from revenv._problem import Problem
+from revenv.baselines._solution import Policies, Policy, RandomPolicy, Solution
+from revenv._unwrap import unwrap
+
+_SOLVERS = {
+    "Overselling": "_overselling.OversellingSolution",
+    "OversellingPeriodic": "_overselling_periodic.PeriodicSolution",
+    "SegmentAllocation": "_segment_allocation.AllocationSolution",
+    "IsoelasticPricing": "_isoelastic.IsoelasticSolution",
+    "NewsvendorPricing": "_isoelastic.IsoelasticSolution",
+    "NetworkPricing": "_network.NetworkSolution",
+    "NetworkPricingSmall": "_network.NetworkSolution",
+    "NestedFares": "_nested_fares.NestedSolution",
+    "Perishables": "_perishables.PerishablesSolution",
+}
+"""Named, not imported, so that solving one problem loads no other's libraries."""
+
+
+def solver(problem: Problem) -> type[Solution]:
+    module, name = _SOLVERS[type(problem).__name__].split(".")
+    return getattr(importlib.import_module(f"revenv.baselines.{module}"), name)
+
+
+@lru_cache(maxsize=4)
+def solved(problem: Problem) -> Any:
+    return solver(problem)(problem)
+
+
+@lru_cache(maxsize=4)
+def heuristics(problem: Problem) -> Policies:
+    return solver(problem)._heuristics(problem)
+
+
+class _FactoredPolicy(Policy):
+    """A policy for an environment inside `FactoredActions`."""
+
+    def _act(self, states: Array) -> Array:
+        return np.stack(np.unravel_index(self._decide(states), self.problem._factors), axis=-1)
+
+
+def solve(env: Any, /, **parameters: Any) -> Any:
+    """Find the optimal policy or, where that is out of reach, a good one and an upper bound.
+
+    Args:
+        env: an environment (wrapped or vector), a problem, an id or an instance file.
+        **parameters: the problem's parameters, beside an id, a file or a problem.
+
+    Returns:
+        A `Solution`. Each environment's page lists what its solution adds.
+    """
+    problem, factored = unwrap(env, parameters)
+    solution = copy.copy(solved(problem))  # The caller's edits must not reach the cache.
+    if factored:
+        solution.policy = _FactoredPolicy(problem, solution.policy._act)
+    return solution
+
+
+def policies(env: Any, /, **parameters: Any) -> dict[str, Policy]:
+    """The baselines by name: "optimal" (only when exact), "static", "random" and the paper's."""
+    problem, factored = unwrap(env, parameters)
+    others = heuristics(problem)
+    found = {**others, "random": RandomPolicy(problem)}
+    if solver(problem)._may_be_exact(problem) and solved(problem).exact:
+        found = {"optimal": solved(problem).policy, **found}
+    if factored:
+        found = {name: _FactoredPolicy(problem, policy._act) for name, policy in found.items()}
+    inexact = "No policy is proven optimal for this instance. Use solve(env).policy, the best known."
+    return Policies(found, {"optimal": inexact, **others._reasons})

@@ -1,0 +1,43 @@
+"""Other views of an environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from revenv._errors import InputError, show
+
+__all__ = ["FactoredActions"]
+
+
+class FactoredActions(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
+    """Splits a discrete action into its parts, such as a price and a standby limit.
+
+    The action space becomes `MultiDiscrete`, which PPO learns faster.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.ActionWrapper.__init__(self, env)
+        problem = getattr(env.unwrapped, "problem", None)
+        if problem is None or not problem._factors or env.action_space != problem._action_space():
+            raise InputError(
+                f"FactoredActions cannot wrap {env}, whose actions are {env.action_space}. "
+                "Give it a revenv environment with a Discrete action space."
+            )
+        self._problem = problem
+        self.action_space = gym.spaces.MultiDiscrete(problem._factors)
+
+    def action(self, action: Any) -> int:
+        factors = self._problem._factors
+        try:
+            if np.shape(action) == (len(factors),):
+                return int(np.ravel_multi_index(tuple(action), factors))
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"action={show(action)}: give one integer below each of {list(factors)}.")
+
+    def action_masks(self) -> Any:
+        """Each factor's flags, side by side, as MaskablePPO takes them."""
+        state = self.unwrapped._state  # type: ignore[attr-defined]
+        return self._problem._action_masks(state[None], factored=True)[0]
