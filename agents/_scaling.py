@@ -12,16 +12,18 @@ from revenv._vector import PricingVectorEnv
 from revenv.agents._adapter import NativeVecEnv
 
 
+def _neutral_actions(env: PricingVectorEnv) -> Array:
+    """Random discrete actions, or continuous ones in the middle of their range."""
+    actions = env.action_space.sample()
+    return actions if env.problem._factors else 0 * actions
+
+
 def _money_per_episode(problem: Problem) -> float:
-    """The size of an episode's rewards, under random discrete or mid-range continuous actions."""
     env = PricingVectorEnv(problem, 64, "SameStep")
     env.reset(seed=0)
     env.action_space.seed(0)
-    total = 0.0
-    for _ in range(problem._steps):
-        actions = env.action_space.sample()
-        total += np.abs(env.step(actions if problem._factors else 0 * actions)[1]).mean()
-    return total or 1.0
+    steps = (env.step(_neutral_actions(env)) for _ in range(problem._steps))
+    return sum(np.abs(rewards).mean() for _, rewards, *_ in steps) or 1.0
 
 
 class Scaled(VecEnvWrapper):
@@ -33,7 +35,7 @@ class Scaled(VecEnvWrapper):
     def __init__(
         self, env: NativeVecEnv, gain: float, action_scale: float, return_scale: float
     ) -> None:
-        self.gain, self.action_scale = gain, action_scale
+        self._adapter, self.gain, self.action_scale = env, gain, action_scale
         self._reward_scale = return_scale / _money_per_episode(env.problem)
         self._continuous = isinstance(env.action_space, gym.spaces.Box)
         actions = env.action_space
@@ -45,7 +47,15 @@ class Scaled(VecEnvWrapper):
         return observations * (2 * self.gain) - self.gain
 
     def reset(self) -> Array:
-        return self._centred(self.venv.reset())
+        """Spread the episodes over the horizon, or each short rollout would see only a slice."""
+        observations, adapter = self.venv.reset(), self._adapter
+        steps = adapter.problem._steps
+        adapter._env.action_space.seed(0)
+        for step in range(steps - 1):
+            adapter._env.step(_neutral_actions(adapter._env))
+            late = np.arange(self.num_envs) * steps // self.num_envs == step
+            observations, _ = adapter._env.reset(options={"reset_mask": late})
+        return self._centred(observations)
 
     def step_async(self, actions: Array) -> None:
         self.venv.step_async(actions * self.action_scale if self._continuous else actions)

@@ -1,0 +1,204 @@
+"""Network pricing: the exact optimum where one is within reach, else a policy and a bound."""
+
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from revenv._compile import Array
+from revenv._errors import InputError
+from revenv.baselines import _network_bounds as bounds
+from revenv.baselines import _network_product as one
+from revenv.baselines import _network_two_legs as two_legs
+from revenv.baselines._expectations import expectations
+from revenv.baselines._network_leg_policy import look_ahead
+from revenv.baselines._network_legs import Legs, leg_bound
+from revenv.baselines._network_one_period import stochastic_curve
+from revenv.baselines._network_policies import by_period, disaggregated, paper_policies, rolling
+from revenv.baselines._network_program import allocate, fit_limits
+from revenv.baselines._simulate import Purpose, best_of, episode_seeds, mean_and_stderr
+from revenv.baselines._solution import Policies, Policy, Solution
+
+_MOST_RESOURCES, _MOST_ACTIVITIES, _MOST_PERIODS = 500, 200_000, 500
+
+
+@lru_cache(maxsize=4)
+def _relaxations(problem: Any) -> tuple[bounds.Fluid, Legs | None]:
+    fluid = bounds.fluid_bound(problem, bounds.deterministic(problem).bid_prices[0])
+    return fluid, leg_bound(problem, fluid.fees) if problem.periods > 1 else None
+
+
+def _shares_no_resource(problem: Any) -> bool:
+    return bool(((problem._network.incidence > 0).sum(axis=1) <= 1).all())
+
+
+def _has_no_noise(problem: Any) -> bool:
+    atoms = problem._demand_noise.atoms
+    return atoms is not None and len(atoms[0]) == 1
+
+
+def _separately(problem: Any, refinement: int, protect: bool = True) -> tuple[float, Policy]:
+    """The value and policy of one dynamic program for each product."""
+    stocks = problem._most_sellable(problem._network.capacities)
+    spans, cells = np.minimum(stocks, one.saturation(problem)), 384 * refinement
+
+    @cache
+    def plan(span: float, intercept: tuple[float, ...], choke: tuple[float, ...]) -> list[one.Stage]:
+        item = one.product(problem, np.array(intercept), np.array(choke))
+        return list(one.dynamic_prices(item, (span or 1e-100) / cells, cells, cells // 4, protect))[::-1]
+
+    columns = zip(spans, *(map(tuple, table.T) for table in problem._constants[:2]), strict=True)
+    plans = [plan(*column) for column in columns]
+
+    def decide(period: int, capacities: Array) -> tuple[Array, Array]:
+        limits = problem._most_sellable(capacities)
+        prices = np.empty_like(limits)
+        for product, (span, stages) in enumerate(zip(spans, plans, strict=True)):
+            levels, stock = np.linspace(0, span, cells + 1)[1:], limits[:, product]
+            prices[:, product] = np.interp(stock, levels, stages[period].prices[1:])
+            stock -= np.minimum(np.interp(stock, levels, stages[period].protected[1:]), stock)
+        return prices, limits
+
+    values = [stages[0].values[-1] if span else 0.0 for span, stages in zip(spans, plans, strict=True)]
+    return float(sum(values)), by_period(problem, decide)
+
+
+def _extrapolate(coarse: float, fine: float) -> float:
+    """The limit of values at refinements 2 and 3, whose errors fall with the step squared."""
+    return fine + 0.8 * (fine - coarse)
+
+
+class NetworkSolution(Solution):
+    """The optimum, or the best baseline and the lowest bound.
+
+    Attributes:
+        policy_name: "optimal", or the baseline that `policy` is.
+        grid_error: for an optimum found on a lattice, the relative change between two lattices.
+        bid_prices: with one period, what one more unit of each resource is worth.
+        lower_bound, deterministic_bound: the paper's J_LB and J_UB.
+        fluid_bound, leg_bound: ours. `leg_bound` is None for one period, or many distinct legs.
+    """
+
+    tolerance = 5e-4
+    grid_error: float | None = None
+    bid_prices: Array | None = None
+    _details = (
+        *("policy_name", "grid_error", "bid_prices", "lower_bound", "deterministic_bound"),
+        *("hindsight_bound", "hindsight_stderr", "fluid_bound", "leg_bound", "dpm_model_value"),
+    )
+
+    def __init__(self, problem: Any) -> None:
+        from revenv.baselines._solve import heuristics
+
+        super().__init__(problem)
+        candidates = heuristics(problem)
+        self.deterministic_bound = float(bounds.deterministic(problem).objective[0])
+        self.lower_bound = bounds.lower_bound(problem, self.deterministic_bound)
+        fluid, legs = _relaxations(problem)
+        self.fluid_bound, self.leg_bound = fluid.bound, legs.bound if legs else None
+        self.upper_bound = min(self.deterministic_bound, fluid.bound, legs.bound if legs else np.inf)
+        self.policy_name = "optimal"
+        if problem.periods == 1:
+            self._solve_one_period()
+        elif _has_no_noise(problem) or not self._solve_on_lattices():
+            # Without noise the deterministic policy is optimal, and otherwise these two never win.
+            others = {n: p for n, p in candidates.items() if n not in ("static", "unconstrained_price")}
+            episodes = 2 if _has_no_noise(problem) else self._affordable_episodes()
+            self.policy_name, self.value, self.stderr = best_of(problem, dict(others), episodes)
+            self.policy = candidates[self.policy_name]
+
+    def _affordable_episodes(self) -> int:
+        resources, products = self.problem._network.incidence.shape
+        work = self.problem.periods * (products * (self.problem.periods + 5) + resources**3 / 100)
+        return int(np.clip(3e7 / work, 100, 20_000))
+
+    def _solve_one_period(self) -> None:
+        """Model (6). Its dual is the bound, and its decision is valued in closed form."""
+        problem = self.problem
+        program = disaggregated(problem, stochastic_curve(problem._demand_noise), 0)
+        self.bid_prices = allocate(problem, program, problem._network.capacities[None]).bid_prices[0]
+        self.policy = rolling(problem, lambda period: program)
+        action = self.policy(problem._observe(problem._start[None])).astype(np.float64)
+        self.value = float(self._expected_revenue(problem._start[None], action)[0])
+        if not self.exact:  # Revenue need not be concave in the limit, if the noise has two peaks.
+            self.policy_name = "ddm"
+
+    def _solve_on_lattices(self) -> bool:
+        """Recursion (7) on two lattices. False if it does not apply, or they disagree too much."""
+        problem = self.problem
+        solver: Any = _separately if _shares_no_resource(problem) else two_legs.solve_on_lattice
+        if solver is not _separately and not two_legs.applies(problem):
+            return False
+        if (coarse := solver(problem, 2)) is None:
+            return False
+        fine, policy = solver(problem, 3)
+        # Lattice values approach the optimum from below. The margin would cover errors that fall
+        # only with the step.
+        value, bound = _extrapolate(coarse[0], fine), fine + 2 * abs(fine - coarse[0])
+        if bound - value > self.tolerance * bound or abs(fine - coarse[0]) > self.tolerance * bound:
+            return False
+        self.upper_bound = min(self.upper_bound, bound)
+        self.value, self.policy = min(value, self.upper_bound), policy
+        self.grid_error = abs(fine - coarse[0]) / (fine or 1.0)
+        return True
+
+    @cached_property
+    def _hindsight(self) -> tuple[float, float]:
+        seeds = episode_seeds(Purpose.BOUND, 0, min(self._affordable_episodes(), 5000))
+        return mean_and_stderr(bounds.hindsight(self.problem, seeds))
+
+    @property
+    def hindsight_bound(self) -> float:
+        """Theorem 4's bound, by simulation."""
+        return self._hindsight[0]
+
+    @property
+    def hindsight_stderr(self) -> float:
+        return self._hindsight[1]
+
+    @cached_property
+    def dpm_model_value(self) -> float | None:
+        """Recursion (10), for products that share no resource: the value of "dpm".
+
+        It is below the optimum, because it never limits sales to keep stock for a better price.
+        """
+        if not _shares_no_resource(self.problem):
+            return None
+        return _extrapolate(*(_separately(self.problem, each, False)[0] for each in (2, 3)))
+
+    def _expected_revenue(self, states: Array, actions: Array) -> Array:
+        problem, decision = self.problem, self.problem._decode(states, actions)
+        limits = fit_limits(problem, decision["limits"], problem._capacities(states), most=1.0)
+        _, _, intercept, slope = problem._network
+        means = np.maximum(intercept[0] - slope[0] * decision["prices"], 1e-200)
+        sales = means * expectations(problem._demand_noise).sales(limits / means)
+        return (decision["prices"] * sales).sum(axis=1)
+
+    @property
+    def _knows_q(self) -> bool:
+        return bool(self.problem.periods == 1)
+
+    def _losses(self, period: int, states: Array, actions: Array) -> Array:
+        return self.upper_bound - self._expected_revenue(states, actions)
+
+    @classmethod
+    def _may_be_exact(cls, problem: Any) -> bool:
+        simple = problem.periods == 1 or _has_no_noise(problem)
+        return simple or _shares_no_resource(problem) or two_legs.applies(problem)
+
+    @classmethod
+    def _heuristics(cls, problem: Any) -> Policies:
+        resources, products = problem._network.incidence.shape
+        activities = products * problem.periods
+        if resources > _MOST_RESOURCES or activities > _MOST_ACTIVITIES or problem.periods > _MOST_PERIODS:
+            raise InputError(
+                f"{resources:,} resources, {products:,} products and {problem.periods:,} periods are "
+                f"too many to solve: the tables could need about {activities * 37e-6:,.1f} GB of "
+                f"memory. The limits are {_MOST_RESOURCES} resources, {_MOST_PERIODS} periods and "
+                f"{_MOST_ACTIVITIES:,} products x periods."
+            )
+        found = paper_policies(problem)
+        if problem.periods == 1 or (legs := _relaxations(problem)[1]) is None:
+            reason = "leg_values needs the leg bound: two periods or more, and few distinct legs."
+            return Policies(found, {"leg_values": reason})
+        return Policies({**found, "leg_values": by_period(problem, look_ahead(problem, legs.values))})

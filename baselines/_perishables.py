@@ -1,0 +1,150 @@
+"""Perishables: the best of the plans and the closed-loop policy, and a bound in hindsight."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from revenv._compile import Array
+from revenv.baselines._perishables_bound import expected_hindsight
+from revenv.baselines._perishables_plans import InfeasibleError, Plan, make_plan
+from revenv.baselines._perishables_program import Market, Quadratic
+from revenv.baselines._simulate import Purpose, best_of, episode_seeds, simulate
+from revenv.baselines._solution import Policies, Policy, Solution, constant_policy
+
+_PROGRAMS = {
+    "forecast": (False, "none"),
+    "robust": (True, "none"),
+    "ex_ante": (True, "ex_ante"),
+    "ex_post": (True, "ex_post"),
+}
+
+
+def _closed_loop(problem: Any, guide: Plan | None) -> Policy:
+    """Each period, solve the forecast program again from the observed stock and carry-over.
+
+    Under an assurance, no price may fall further than it does in the plan `guide`. Where that or the
+    segment order leaves no solution, solve without them, and let the environment raise the prices.
+    """
+    cuts = np.zeros((problem.periods, problem._action_size))
+    if guide is not None:
+        cuts[1:] = np.maximum(-np.diff(guide.prices, axis=0), 0.0).reshape(cuts[1:].shape)
+
+    @cache
+    def programs(period: int) -> tuple[Market, Quadratic, Quadratic]:
+        market = Market(problem, period)
+        plain = [market.supply_rows(), -sparse.eye_array(market.size)]
+        assured = [] if problem.assurance == "none" else [market.cut_rows()]
+        ruled = sparse.vstack([*plain, *assured, market.order_rows()])
+        both = (Quadratic(market.hessian, rows, market.units) for rows in (ruled, sparse.vstack(plain)))
+        return market, next(both), next(both)
+
+    def decide(period: int, states: Array) -> Array:
+        (market, ruled, plain), items = programs(period), problem._action_size
+        state = {n: v.reshape(len(states), -1) for n, v in problem._state_layout.parts(states).items()}
+        carried = np.pad(state["carry_over"], ((0, 0), (0, market.size - items)))
+        # Those who waited will buy whatever the price, and may outnumber the stock.
+        stock = np.maximum(state["stock"], (1 + 1e-6) * carried @ (market.totals @ market.carry).T)
+        forecast = np.broadcast_to(market.potential, carried.shape)
+        limits = [market.supply_limits(forecast, forecast + carried, stock), 0 * carried]
+        gains, plain_limits = (forecast + carried) @ market.carry.T, np.hstack(limits)
+        if problem.assurance != "none":
+            last = state.get("price_floor", np.zeros_like(stock))
+            if problem.assurance == "ex_post" and period:
+                last = state["protected_price"][:, (period - 1) * items : period * items]
+            limits.append(cuts[period:].ravel() - np.pad(last, ((0, 0), (0, market.size - items))))
+        limits.append(np.zeros((len(states), market.order_rows().shape[0])))
+        prices = np.empty((len(states), items))
+        for row, found in enumerate(ruled.solve_each(gains, np.hstack(limits))):
+            path = plain.solve(gains[row], plain_limits[row]) if found is None else found[0]
+            prices[row] = problem._constants.highest_price if path is None else path[:items]
+        return prices
+
+    def act(states: Array) -> Array:
+        distinct, back = np.unique(states, axis=0, return_inverse=True)
+        prices, periods = np.empty((len(distinct), problem._action_size)), problem._periods(distinct)
+        for period in np.unique(periods).tolist():
+            prices[periods == period] = decide(period, distinct[periods == period])
+        return problem._encode(states, prices[back.ravel()])
+
+    return Policy(problem, act)
+
+
+def _best_constant_action(market: Market) -> Array:
+    """A seeded search in the environment, since the best constant prices may run out of stock."""
+    problem = market.problem
+    paths = episode_seeds(Purpose.SELECT, 1, 32 if market.spread.any() else 1)
+    limits = market.supply_limits(market.potential, market.potential, market.stock)
+    program = Quadratic(market.hessian, market.supply_rows(), market.units)
+    free = program.solve(market.carry @ market.potential, limits)
+    average = (market.units if free is None else free).reshape(market.periods, -1).mean(axis=0)
+    start = problem._encode(problem._start[None], average[None])[0]
+
+    def losses(population: Array) -> Array:
+        actions = population.T.repeat(len(paths), axis=0)
+        seeds = np.tile(paths, population.shape[1])
+        returns = simulate(problem, lambda period, rows, _: actions[rows], seeds).returns
+        return -returns.reshape(-1, len(paths)).mean(axis=1)
+
+    generator = np.random.default_rng(0)
+    spreads = np.geomspace(0.003, 0.5, 48)[:, None]
+    population = np.clip(start + spreads * generator.normal(size=(48, len(start))), -1, 1)
+    generations = int(np.clip(3e8 / (48 * len(paths) * market.size * len(problem._start)), 20, 300))
+    return optimize.differential_evolution(
+        losses,
+        [(-1, 1)] * len(start),
+        init=population,
+        maxiter=generations,
+        tol=1e-8,
+        rng=generator,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+    ).x
+
+
+class PerishablesSolution(Solution):
+    """The best of the baselines, by simulation.
+
+    Attributes:
+        policy_name: which baseline it is.
+        hindsight_bound, hindsight_stderr: the sampled bound. `upper_bound` adds four errors to it.
+    """
+
+    tolerance = 1e-6
+    _details = ("policy_name", "hindsight_bound", "hindsight_stderr")
+
+    def __init__(self, problem: Any) -> None:
+        from revenv.baselines._solve import heuristics
+
+        super().__init__(problem)
+        candidates, market = heuristics(problem), Market(problem)
+        episodes = int(np.clip(5e5 / (market.size * market.periods), 20, 1000))
+        self.hindsight_bound, self.hindsight_stderr = expected_hindsight(market, max(episodes // 5, 20))
+        self.upper_bound = max(self.hindsight_bound * (1 + 1e-9) + 4 * self.hindsight_stderr, 0.0)
+        if not (market.stock * market.potential.reshape(market.periods, -1).any()).any():
+            self.upper_bound = 0.0  # Nothing can be sold, and the solver's rounding is all that is left.
+        episodes = episodes if market.spread.any() else 2
+        self.policy_name, self.value, self.stderr = best_of(problem, dict(candidates), episodes)
+        self.policy = candidates[self.policy_name]
+
+    @classmethod
+    def _may_be_exact(cls, problem: Any) -> bool:
+        return not problem._constants.uncertainty.any()
+
+    @classmethod
+    def _heuristics(cls, problem: Any) -> Policies:
+        market, programs = Market(problem), dict(_PROGRAMS)
+        market.check_concave()
+        if problem.assurance != "none":
+            programs["forecast_assured"] = False, problem.assurance
+        plans, reasons = {}, {}
+        for name, program in programs.items():
+            try:
+                plans[name] = make_plan(market, *program)
+            except InfeasibleError as error:
+                reasons[name] = f"{name}: {error}"
+        static = constant_policy(problem, cache(lambda: _best_constant_action(market)))
+        closed_loop = _closed_loop(problem, plans.get("forecast_assured"))
+        return Policies({"static": static, **plans, "closed_loop": closed_loop}, reasons)
