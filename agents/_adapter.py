@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from revenv._compile import Array
-from revenv._errors import InputError, show
+from revenv._errors import InputError
 from revenv._problem import Problem
 from revenv._vector import PricingVectorEnv
 
@@ -25,8 +25,7 @@ class NativeVecEnv(VecEnv):
         self._env = env = PricingVectorEnv(problem, n_envs, "SameStep", render_mode)
         self._returns, self._lengths = np.zeros(n_envs), np.zeros(n_envs, dtype=np.int64)
         self._began = time.time()
-        actions = gym.spaces.MultiDiscrete(problem._factors) if factored else env.single_action_space
-        super().__init__(n_envs, env.single_observation_space, actions)
+        super().__init__(n_envs, env.single_observation_space, problem._action_space(factored))
 
     def reset(self) -> Array:
         observations, _ = self._env.reset(seed=self._seeds)
@@ -36,11 +35,7 @@ class NativeVecEnv(VecEnv):
 
     def step_async(self, actions: Array) -> None:
         if self._factored:
-            try:
-                actions = np.ravel_multi_index(tuple(np.transpose(actions)), self.problem._factors)
-            except (TypeError, ValueError):
-                factors = list(self.problem._factors)
-                raise InputError(f"action={show(actions)}: give integers below {factors}.") from None
+            actions = self.problem._flatten_actions(actions, (self.num_envs,))
         self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
@@ -76,7 +71,7 @@ class NativeVecEnv(VecEnv):
         raise InputError(f"Cannot set {attr_name}: a problem is frozen. Make a new environment.")
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        methods = {"action_masks": self.action_masks, "render": self.get_images}
+        methods: dict[str, Any] = {"action_masks": self.action_masks, "render": self.get_images}
         if method_name not in methods:
             raise AttributeError(f"env_method offers {list(methods)}, not {method_name!r}.")
         results = methods[method_name](*args, **kwargs)

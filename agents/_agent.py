@@ -139,7 +139,14 @@ def load(folder: str | os.PathLike[str]) -> Agent:
         return Agent(problem, config, layers)
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ) as error:
         reason = {KeyError: f"it lacks {error}", json.JSONDecodeError: "agent.json is truncated"}
         raise InputError(
             f"{path} is not a usable agent: {reason.get(type(error), error)}. "

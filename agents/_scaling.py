@@ -18,16 +18,21 @@ def _neutral_actions(env: PricingVectorEnv) -> Array:
     return actions if env.problem._factors else 0 * actions
 
 
-def _money_per_episode(problem: Problem) -> float:
+def _typical(problem: Problem) -> tuple[Array, float]:
+    """Under neutral actions: the mean observation, and the size of an episode's rewards."""
     env = PricingVectorEnv(problem, 64, "SameStep")
     env.reset(seed=0)
     env.action_space.seed(0)
-    steps = (env.step(_neutral_actions(env)) for _ in range(problem._steps))
-    return sum(np.abs(rewards).mean() for _, rewards, *_ in steps) or 1.0
+    total, money = np.zeros(len(problem._start)), 0.0
+    for _ in range(problem._steps):
+        observations, rewards, *_ = env.step(_neutral_actions(env))
+        total += observations.mean(axis=0)
+        money += np.abs(rewards).mean()
+    return (total / problem._steps).astype(np.float32), money or 1.0
 
 
 class Scaled(VecEnvWrapper):
-    """The learner sees `gain * (2 * observation - 1)`, and its actions are multiplied by a scale.
+    """The learner sees `gain * (observation - centre)`, and its actions are multiplied by a scale.
 
     Both maps are linear, so they fold into the first and last layers of the trained network.
     """
@@ -36,7 +41,8 @@ class Scaled(VecEnvWrapper):
         self, env: NativeVecEnv, gain: float, action_scale: float, return_scale: float
     ) -> None:
         self._adapter, self.gain, self.action_scale = env, gain, action_scale
-        self._reward_scale = return_scale / _money_per_episode(env.problem)
+        self.centre, money = _typical(env.problem)
+        self._reward_scale = return_scale / money
         self._continuous = isinstance(env.action_space, gym.spaces.Box)
         actions = env.action_space
         if self._continuous:
@@ -44,7 +50,7 @@ class Scaled(VecEnvWrapper):
         super().__init__(env, gym.spaces.Box(-gain, gain, env.observation_space.shape), actions)
 
     def _centred(self, observations: Any) -> Array:
-        return observations * (2 * self.gain) - self.gain
+        return (observations - self.centre) * self.gain
 
     def reset(self) -> Array:
         """Spread the episodes over the horizon, or each short rollout would see only a slice."""

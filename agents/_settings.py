@@ -53,8 +53,8 @@ def _literal(name: str, value: Any) -> Any:
             return value.strip().lower()
     if not isinstance(value, int | float | list | None) or value != value:
         raise InputError(
-            f"{name}={show(value)}: a hyperparameter is stored as JSON, so give a number, a word or "
-            "a list. For more, use Stable-Baselines3 itself on revenv.agents.make_vec_env."
+            f"{name}={show(value)}: a hyperparameter is stored as JSON, so give a number, a word "
+            "or a list. For more, use Stable-Baselines3 itself on revenv.agents.make_vec_env."
         )
     return int(value) if isinstance(value, float) and value.is_integer() else value
 

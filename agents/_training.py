@@ -21,6 +21,7 @@ from revenv._problem import Problem
 from revenv.agents._adapter import NativeVecEnv
 from revenv.agents._agent import Agent, library_versions
 from revenv.agents._scaling import Scaled
+from revenv.agents._settings import settings_for
 
 _CLASSES: dict[str, Any] = {
     "ppo": PPO,
@@ -44,8 +45,6 @@ def _sb3_names(algorithm: str) -> list[str]:
 
 def check_settings(problem: Problem, algorithm: str, settings: dict[str, Any]) -> None:
     """Refuse a hyperparameter that this algorithm would not use, or that has the wrong form."""
-    from revenv.agents._settings import settings_for
-
     tuned = settings_for(problem, algorithm)
     known = {n: p.default for n, p in inspect.signature(_CLASSES[algorithm]).parameters.items()}
     known = {name: known[name] for name in _sb3_names(algorithm)} | tuned
@@ -56,16 +55,24 @@ def check_settings(problem: Problem, algorithm: str, settings: dict[str, Any]) -
             whole_number(name, value, 1)
         elif name == "net_arch":
             if not isinstance(value, list):
-                raise InputError(f"net_arch={show(value)}: give a list of widths, such as [64, 64].")
+                raise InputError(
+                    f"net_arch={show(value)}: give a list of widths, such as [64, 64]."
+                )
             for width in value:
                 whole_number("a width in net_arch", width, 1, 4096)
         elif name == "activation" and value not in list(_ACTIVATIONS):
             raise InputError(unknown("activation", value, _ACTIVATIONS))
+        elif isinstance(known[name], bool) and not isinstance(value, bool):
+            raise InputError(f"{name}={show(value)}: give true or false.")
         elif type(known[name]) in (int, float):
             positive = name.endswith(("_scale", "_gain")) or name == "learning_rate"
             signed = name in ("log_std_init", "gradient_steps")
-            if type(value) not in (int, float) or not (signed or value > 0 or value == 0 >= positive):
-                kind = "number" if signed else "positive number" if positive else "number, 0 or more"
+            if type(value) not in (int, float) or not (
+                signed or value > 0 or value == 0 >= positive
+            ):
+                kind = (
+                    "number" if signed else "positive number" if positive else "number, 0 or more"
+                )
                 raise InputError(f"{name}={show(value)}: give a {kind}.")
 
 
@@ -81,7 +88,10 @@ def _build(
     if "action_noise_std" in settings:
         spread = np.full(problem._action_size, settings["action_noise_std"])
         arguments["action_noise"] = NormalActionNoise(0 * spread, spread)
-    network = {"net_arch": settings["net_arch"], "activation_fn": _ACTIVATIONS[settings["activation"]]}
+    network = {
+        "net_arch": settings["net_arch"],
+        "activation_fn": _ACTIVATIONS[settings["activation"]],
+    }
     if "log_std_init" in settings:
         network["log_std_init"] = settings["log_std_init"]
     # SB3 seeds sub-environment i with seed + i, so neighbouring seeds would share their customers.
@@ -113,7 +123,7 @@ def _export(model: Any, env: Scaled, problem: Problem, config: dict[str, Any]) -
         if isinstance(module, torch.nn.Linear)
     ]
     weights, bias = layers[0]
-    layers[0] = 2 * env.gain * weights, bias - env.gain * weights.sum(axis=1)
+    layers[0] = env.gain * weights, bias - env.gain * weights @ env.centre
     layers[-1] = layers[-1][0] * env.action_scale, layers[-1][1] * env.action_scale
     masked = isinstance(model, MaskablePPO)
     network = {"activation": settings["activation"], "head": head, "masked": masked}

@@ -8,12 +8,12 @@ import numpy as np
 
 from revenv._compile import Array
 from revenv._errors import InputError, unknown, whole_number
+from revenv._unwrap import unwrap
 from revenv.baselines._finite import FiniteSolution
 from revenv.baselines._player import Player
 from revenv.baselines._simulate import Episodes, Purpose, episode_seeds, mean_and_stderr, simulate
 from revenv.baselines._solution import Solution
 from revenv.baselines._solve import heuristics, policies, solved
-from revenv._unwrap import unwrap
 
 _METHODS = ("auto", "q", "paired", "returns")
 _MOST_EPISODES = 10_000_000

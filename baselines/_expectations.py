@@ -167,7 +167,7 @@ class Expectations:
         return self._unit**power * np.maximum(_integrate_leftovers(*arguments), 0.0)
 
     def lattice_tails(self, means: Array, step: float, cells: int) -> Array:
-        """[mean, n] P(mean * A > n * step), once that demand is spread to the nearest lattice points.
+        """[mean, n] P(mean * A > n * step), once that demand is spread onto the lattice.
 
         Spreading keeps expected sales exact at every point of the lattice.
         """

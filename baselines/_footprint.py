@@ -16,9 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from revenv._policy import BatchPolicy
 from revenv._problem import Problem
-from revenv.baselines._solution import RandomPolicy, Solution
+from revenv.baselines._solution import Policy, Solution
 
 _MOST_OBJECTS, _MOST_ITEMS, _MOST_BYTES = 20_000, 1_000, 10_000_000
 # Their caches fill as they are used, as a tabular agent's defaultdict does. That is not memory.
@@ -60,9 +59,9 @@ def _parts(thing: Any) -> list[Any]:
         return [*(thing.__closure__ or ()), *named, *defaults, vars(thing)]
     if isinstance(thing, types.CellType):
         return [thing.cell_contents] if thing != types.CellType() else []
-    if isinstance(thing, BatchPolicy) and not isinstance(thing, RandomPolicy):
-        return []
     kind = type(thing)
+    if kind is Policy:  # It only fills caches.
+        return []
     slots = [getattr(thing, name, None) for name in getattr(kind, "__slots__", ())]
     methods = [vars(kind).get(name) for name in ("__call__", "predict")]
     return [getattr(thing, "__dict__", None), *slots, *methods]
@@ -74,7 +73,8 @@ def footprint(policy: Any) -> list[Any]:
     if torch := sys.modules.get("torch"):
         marks.append(hash(torch.get_rng_state().numpy().tobytes()))
     # The modules' functions are methods of their shared generators.
-    queue, seen = deque([random.random, np.random.mtrand._rand, policy]), {}
+    queue = deque([random.random, np.random.mtrand._rand, policy])
+    seen: dict[int, Any] = {}  # Holding each object keeps its id from being reused.
     while queue and len(seen) < _MOST_OBJECTS:
         thing = queue.popleft()
         if id(thing) not in seen and not isinstance(thing, _OPAQUE):

@@ -1,6 +1,6 @@
 """Isoelastic pricing by Proposition 1: the value of a stock I is r* I^m, with m = 1 - 1/b, where
 
-    r_t(z) = (E min(z, A_t) + r*_{t-1} E max(z - A_t, 0)^m) / z^m,   r*_t = max over z of r_t(z).
+r_t(z) = (E min(z, A_t) + r*_{t-1} E max(z - A_t, 0)^m) / z^m,   r*_t = max over z of r_t(z).
 """
 
 from collections import Counter
@@ -57,7 +57,9 @@ def _best_stocking_factor(
     for peak in peaks[np.argsort(-values[peaks])][:_POLISHED_PEAKS]:
         centre = grid[peak]
         found = minimize_scalar(
-            lambda x, z=centre: -revenue_factor(demand, np.array([z * (1 + x)]), following, power)[0],
+            lambda x, z=centre: (
+                -revenue_factor(demand, np.array([z * (1 + x)]), following, power)[0]
+            ),
             bounds=(grid[peak - 1] / centre - 1, grid[peak + 1] / centre - 1),
             method="bounded",
             options={"xatol": 1e-8},
@@ -136,7 +138,9 @@ class IsoelasticSolution(Solution):
         factors = [(1.0, 0.0)]
         for demand in reversed(problem._demands):
             arguments = factors[-1][1], problem._season_demand, self._power
-            factors.append(_best_stocking_factor(demand, *arguments) if demand.mean else factors[-1])
+            factors.append(
+                _best_stocking_factor(demand, *arguments) if demand.mean else factors[-1]
+            )
         table = np.array(factors[::-1]).T
         table.flags.writeable = False
         self.stocking_factors, self.revenue_factors = table[:, :-1]
@@ -145,7 +149,9 @@ class IsoelasticSolution(Solution):
         self.best_stock = None if hasattr(problem, "stock") else stock
         self.upper_bound = float(self._profit(stock))
         exponent = 1 / problem.elasticity
-        self.policy = _policy(problem, lambda: stock, lambda t, left: (table[0, t] / left) ** exponent)
+        self.policy = _policy(
+            problem, lambda: stock, lambda t, left: (table[0, t] / left) ** exponent
+        )
         seeds = episode_seeds(Purpose.VALUE, 0, 2000)
         clipping = simulate(problem, actor(self.policy), seeds, self._clipping_losses).losses
         self.value, self.stderr = mean_and_stderr(-np.maximum(clipping, 0.0))

@@ -119,7 +119,9 @@ class NestedSolution(Solution):
             self.value = self.upper_bound = 0.0
         action = _action(problem, self.prices, self.booking_limit)
         self.policy = constant_policy(problem, lambda: action)
-        self.partitioned_prices, self.partitioned_limit, self.partitioned_value = partitioned(problem)
+        self.partitioned_prices, self.partitioned_limit, self.partitioned_value = partitioned(
+            problem
+        )
 
     @property
     def _knows_q(self) -> bool:

@@ -43,9 +43,13 @@ def _separately(problem: Any, refinement: int, protect: bool = True) -> tuple[fl
     spans, cells = np.minimum(stocks, one.saturation(problem)), 384 * refinement
 
     @cache
-    def plan(span: float, intercept: tuple[float, ...], choke: tuple[float, ...]) -> list[one.Stage]:
+    def plan(
+        span: float, intercept: tuple[float, ...], choke: tuple[float, ...]
+    ) -> list[one.Stage]:
         item = one.product(problem, np.array(intercept), np.array(choke))
-        return list(one.dynamic_prices(item, (span or 1e-100) / cells, cells, cells // 4, protect))[::-1]
+        return list(one.dynamic_prices(item, (span or 1e-100) / cells, cells, cells // 4, protect))[
+            ::-1
+        ]
 
     columns = zip(spans, *(map(tuple, table.T) for table in problem._constants[:2]), strict=True)
     plans = [plan(*column) for column in columns]
@@ -59,7 +63,9 @@ def _separately(problem: Any, refinement: int, protect: bool = True) -> tuple[fl
             stock -= np.minimum(np.interp(stock, levels, stages[period].protected[1:]), stock)
         return prices, limits
 
-    values = [stages[0].values[-1] if span else 0.0 for span, stages in zip(spans, plans, strict=True)]
+    values = [
+        stages[0].values[-1] if span else 0.0 for span, stages in zip(spans, plans, strict=True)
+    ]
     return float(sum(values)), by_period(problem, decide)
 
 
@@ -96,13 +102,17 @@ class NetworkSolution(Solution):
         self.lower_bound = bounds.lower_bound(problem, self.deterministic_bound)
         fluid, legs = _relaxations(problem)
         self.fluid_bound, self.leg_bound = fluid.bound, legs.bound if legs else None
-        self.upper_bound = min(self.deterministic_bound, fluid.bound, legs.bound if legs else np.inf)
+        self.upper_bound = min(
+            self.deterministic_bound, fluid.bound, legs.bound if legs else np.inf
+        )
         self.policy_name = "optimal"
         if problem.periods == 1:
             self._solve_one_period()
         elif _has_no_noise(problem) or not self._solve_on_lattices():
             # Without noise the deterministic policy is optimal, and otherwise these two never win.
-            others = {n: p for n, p in candidates.items() if n not in ("static", "unconstrained_price")}
+            others = {
+                n: p for n, p in candidates.items() if n not in ("static", "unconstrained_price")
+            }
             episodes = 2 if _has_no_noise(problem) else self._affordable_episodes()
             self.policy_name, self.value, self.stderr = best_of(problem, dict(others), episodes)
             self.policy = candidates[self.policy_name]
@@ -116,7 +126,9 @@ class NetworkSolution(Solution):
         """Model (6). Its dual is the bound, and its decision is valued in closed form."""
         problem = self.problem
         program = disaggregated(problem, stochastic_curve(problem._demand_noise), 0)
-        self.bid_prices = allocate(problem, program, problem._network.capacities[None]).bid_prices[0]
+        self.bid_prices = allocate(problem, program, problem._network.capacities[None]).bid_prices[
+            0
+        ]
         self.policy = rolling(problem, lambda period: program)
         action = self.policy(problem._observe(problem._start[None])).astype(np.float64)
         self.value = float(self._expected_revenue(problem._start[None], action)[0])
@@ -190,10 +202,14 @@ class NetworkSolution(Solution):
     def _heuristics(cls, problem: Any) -> Policies:
         resources, products = problem._network.incidence.shape
         activities = products * problem.periods
-        if resources > _MOST_RESOURCES or activities > _MOST_ACTIVITIES or problem.periods > _MOST_PERIODS:
+        if (
+            resources > _MOST_RESOURCES
+            or activities > _MOST_ACTIVITIES
+            or problem.periods > _MOST_PERIODS
+        ):
             raise InputError(
-                f"{resources:,} resources, {products:,} products and {problem.periods:,} periods are "
-                f"too many to solve: the tables could need about {activities * 37e-6:,.1f} GB of "
+                f"{resources:,} resources, {products:,} products and {problem.periods:,} periods "
+                f"are too many to solve: the tables could need {activities * 37e-6:,.1f} GB of "
                 f"memory. The limits are {_MOST_RESOURCES} resources, {_MOST_PERIODS} periods and "
                 f"{_MOST_ACTIVITIES:,} products x periods."
             )
@@ -201,4 +217,6 @@ class NetworkSolution(Solution):
         if problem.periods == 1 or (legs := _relaxations(problem)[1]) is None:
             reason = "leg_values needs the leg bound: two periods or more, and few distinct legs."
             return Policies(found, {"leg_values": reason})
-        return Policies({**found, "leg_values": by_period(problem, look_ahead(problem, legs.values))})
+        return Policies(
+            {**found, "leg_values": by_period(problem, look_ahead(problem, legs.values))}
+        )

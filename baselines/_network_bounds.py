@@ -28,7 +28,9 @@ def deterministic(problem: Any) -> Allocation:
 def lower_bound(problem: Any, deterministic_bound: float) -> float:
     """J_LB of Theorem 3. With one coefficient of variation throughout, it is a share of J_UB."""
     noise = problem._demand_noise
-    variance = noise.scipy.var() if noise.atoms is None else noise.atoms[1] @ (noise.atoms[0] - 1) ** 2
+    variance = (
+        noise.scipy.var() if noise.atoms is None else noise.atoms[1] @ (noise.atoms[0] - 1) ** 2
+    )
     return deterministic_bound * (1 - math.sqrt(variance) / 2) if variance < 4 else 0.0
 
 
@@ -50,16 +52,19 @@ class Fluid(NamedTuple):
 
 
 def later_fees(fees: Array) -> Array:
-    """[period, resource] the cost of a sale: it takes room from the limits of every later period."""
+    """[period, resource] the cost of a sale, which takes room from every later period."""
     return np.cumsum(fees[::-1], axis=0)[::-1] - fees
 
 
 def fluid_bound(problem: Any, start: Array) -> Fluid:
     """Ask each period's limits to fit the remaining capacity only on average.
 
-    Any multipliers give a valid bound, so the search, from the bid prices `start`, need not converge.
+    Any multipliers give a valid bound, so the search from the bids `start` need not converge.
     """
-    incidence, capacities = sparse.csr_array(problem._network.incidence), problem._network.capacities
+    incidence, capacities = (
+        sparse.csr_array(problem._network.incidence),
+        problem._network.capacities,
+    )
     (intercept, choke), noise = problem._constants[:2], problem._demand_noise
     slope = np.divide(intercept, choke, out=np.zeros_like(choke), where=choke > 0)
     table, grid = response_table(noise), bid_grid(POINTS)

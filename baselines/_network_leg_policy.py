@@ -23,7 +23,10 @@ def look_ahead(problem: Any, values: Array) -> Decide:
     """
     incidence, capacity, intercept, slope = problem._network
     choke, law = problem._constants.choke, expectations(problem._demand_noise)
-    curves, curve = stochastic_curve(problem._demand_noise), np.zeros(choke.shape[1], dtype=np.int64)
+    curves, curve = (
+        stochastic_curve(problem._demand_noise),
+        np.zeros(choke.shape[1], dtype=np.int64),
+    )
     cells = values.shape[-1] - 1
     steps = np.where(capacity > 0, capacity, 1.0) / cells
     slopes = gaussian_filter1d(np.gradient(values, axis=-1), _SMOOTHING, mode="nearest")

@@ -1,6 +1,6 @@
 """An upper bound from one dynamic program per resource.
 
-docs/network-bounds.md has the argument. Every grid here errs upwards, so the bound holds as computed.
+docs/network-bounds.md has the argument. Every grid errs upwards, so the bound holds as computed.
 """
 
 from typing import Any, NamedTuple

@@ -56,7 +56,9 @@ def _curve(stage: one.Stage, step: float) -> Array:
     useful = (slopes > 1e-9) & (slopes < 1)
     levels = step * np.arange(len(stage.values))
     most = max(levels[1], step * hull.blocks[1:][slopes > 1e-9].max(initial=0))
-    units = np.interp(bid_grid(_POINTS), [0, *slopes[useful][::-1], 1], [most, *centres[useful][::-1], 0])
+    units = np.interp(
+        bid_grid(_POINTS), [0, *slopes[useful][::-1], 1], [most, *centres[useful][::-1], 0]
+    )
     return curve_table(units, np.interp(units, levels[1:], stage.prices[1:]))
 
 

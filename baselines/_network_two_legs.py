@@ -32,7 +32,7 @@ def _best_price(tails: Array, income: Array, following: Array, forced: bool, gai
         for price in range(len(income)):
             running[price] += tails[sold, price] * (income[price] - cost)
             gains[price] = running[price] if forced else max(gains[price], running[price])
-    price, limit, total = np.argmax(gains), len(following) - 1, 0.0
+    price, limit, total = int(np.argmax(gains)), len(following) - 1, 0.0
     if not forced:
         best, limit = 0.0, 0
         for sold in range(len(following) - 1):
@@ -93,8 +93,14 @@ def _given_connections(
         choice[2, 0], _ = _best_price(tails[2], income[2], following, True, gains[2])
         reached = following[0] + gains[2, choice[2, 0]]
         for item in range(2):
-            reached += income[item, choice[item, 0]] * tails[item, : choice[item, 1], choice[item, 0]].sum()
-        settled, value = abs(choice[2, 0] - price) <= 1 and reached <= value + 1e-6 * reached, reached
+            reached += (
+                income[item, choice[item, 0]]
+                * tails[item, : choice[item, 1], choice[item, 0]].sum()
+            )
+        settled, value = (
+            abs(choice[2, 0] - price) <= 1 and reached <= value + 1e-6 * reached,
+            reached,
+        )
         if settled:
             break
     return value

@@ -2,7 +2,7 @@
 
 In a period, N ~ Poisson(m) customers want the full price and L ~ Poisson(m') want standby. If
 N < c, the stock lasts and min(L, b) orders are taken. Otherwise the sale ends at the c-th buyer,
-and each of the min(l, b) orders taken before then is refunded. Those orders lose the penalty r each,
+and each of the min(l, b) orders taken before then is refunded. Each of those loses the penalty r,
 so only P(stock-out after exactly l standby arrivals) for l < b is needed, and the total P(N >= c).
 """
 

@@ -24,8 +24,8 @@ _PROGRAMS = {
 def _closed_loop(problem: Any, guide: Plan | None) -> Policy:
     """Each period, solve the forecast program again from the observed stock and carry-over.
 
-    Under an assurance, no price may fall further than it does in the plan `guide`. Where that or the
-    segment order leaves no solution, solve without them, and let the environment raise the prices.
+    Under an assurance, no price may fall further than it does in the plan `guide`. Where that or
+    the segment order leaves no solution, solve without them. The environment then raises prices.
     """
     cuts = np.zeros((problem.periods, problem._action_size))
     if guide is not None:
@@ -37,12 +37,16 @@ def _closed_loop(problem: Any, guide: Plan | None) -> Policy:
         plain = [market.supply_rows(), -sparse.eye_array(market.size)]
         assured = [] if problem.assurance == "none" else [market.cut_rows()]
         ruled = sparse.vstack([*plain, *assured, market.order_rows()])
-        both = (Quadratic(market.hessian, rows, market.units) for rows in (ruled, sparse.vstack(plain)))
+        both = (
+            Quadratic(market.hessian, rows, market.units) for rows in (ruled, sparse.vstack(plain))
+        )
         return market, next(both), next(both)
 
     def decide(period: int, states: Array) -> Array:
         (market, ruled, plain), items = programs(period), problem._action_size
-        state = {n: v.reshape(len(states), -1) for n, v in problem._state_layout.parts(states).items()}
+        state = {
+            n: v.reshape(len(states), -1) for n, v in problem._state_layout.parts(states).items()
+        }
         carried = np.pad(state["carry_over"], ((0, 0), (0, market.size - items)))
         # Those who waited will buy whatever the price, and may outnumber the stock.
         stock = np.maximum(state["stock"], (1 + 1e-6) * carried @ (market.totals @ market.carry).T)
@@ -63,7 +67,10 @@ def _closed_loop(problem: Any, guide: Plan | None) -> Policy:
 
     def act(states: Array) -> Array:
         distinct, back = np.unique(states, axis=0, return_inverse=True)
-        prices, periods = np.empty((len(distinct), problem._action_size)), problem._periods(distinct)
+        prices, periods = (
+            np.empty((len(distinct), problem._action_size)),
+            problem._periods(distinct),
+        )
         for period in np.unique(periods).tolist():
             prices[periods == period] = decide(period, distinct[periods == period])
         return problem._encode(states, prices[back.ravel()])
@@ -104,6 +111,10 @@ def _best_constant_action(market: Market) -> Array:
     ).x
 
 
+def _nothing_to_sell(problem: Any) -> bool:
+    return not (np.ravel(problem.stock) * problem._constants.highest_price).any()
+
+
 class PerishablesSolution(Solution):
     """The best of the baselines, by simulation.
 
@@ -121,17 +132,19 @@ class PerishablesSolution(Solution):
         super().__init__(problem)
         candidates, market = heuristics(problem), Market(problem)
         episodes = int(np.clip(5e5 / (market.size * market.periods), 20, 1000))
-        self.hindsight_bound, self.hindsight_stderr = expected_hindsight(market, max(episodes // 5, 20))
+        self.hindsight_bound, self.hindsight_stderr = expected_hindsight(
+            market, max(episodes // 5, 20)
+        )
         self.upper_bound = max(self.hindsight_bound * (1 + 1e-9) + 4 * self.hindsight_stderr, 0.0)
-        if not (market.stock * market.potential.reshape(market.periods, -1).any()).any():
-            self.upper_bound = 0.0  # Nothing can be sold, and the solver's rounding is all that is left.
+        if _nothing_to_sell(problem):  # Only the solver's rounding would be left.
+            self.upper_bound = 0.0
         episodes = episodes if market.spread.any() else 2
         self.policy_name, self.value, self.stderr = best_of(problem, dict(candidates), episodes)
         self.policy = candidates[self.policy_name]
 
     @classmethod
     def _may_be_exact(cls, problem: Any) -> bool:
-        return not problem._constants.uncertainty.any()
+        return _nothing_to_sell(problem) or not problem._constants.uncertainty.any()
 
     @classmethod
     def _heuristics(cls, problem: Any) -> Policies:

@@ -46,7 +46,9 @@ def hindsight(market: Market, potentials: Array) -> Array:
     solutions = program.solve_each(potentials @ market.carry.T, limits)
     for potential, found in zip(potentials, solutions, strict=True):
         if found is None:
-            raise RuntimeError("Clarabel failed on the hindsight program, which is always feasible.")
+            raise RuntimeError(
+                "Clarabel failed on the hindsight program, which is always feasible."
+            )
         bounds.append(found[2] + _run_out_allowance(market, potential, found[1][market.size :]))
     return np.array(bounds)
 
@@ -57,5 +59,7 @@ def expected_hindsight(market: Market, pairs: int) -> tuple[float, Any]:
         return float(hindsight(market, market.potential[None])[0]), 0.0
     generator = np.random.default_rng(int(Purpose.BOUND))
     shifts = market.spread * generator.uniform(-1, 1, (pairs, market.size))
-    both = hindsight(market, market.potential + shifts) + hindsight(market, market.potential - shifts)
+    both = hindsight(market, market.potential + shifts) + hindsight(
+        market, market.potential - shifts
+    )
     return mean_and_stderr(both / 2)

@@ -44,7 +44,9 @@ def _constraints(market: Market, spread: Array, assurance: str) -> tuple[Any, Ar
     """Rows and limits. The supply rows come first."""
     floors = market.cut_rows() if assurance == "ex_ante" else -sparse.eye_array(market.size)
     rows = sparse.vstack([market.supply_rows(), floors, market.order_rows()])
-    supply = market.supply_limits(market.potential - spread, market.potential + spread, market.stock)
+    supply = market.supply_limits(
+        market.potential - spread, market.potential + spread, market.stock
+    )
     return rows, np.pad(supply, (0, rows.shape[0] - len(supply)))
 
 
@@ -99,7 +101,7 @@ def _ex_post_plan(market: Market, spread: Array) -> Plan:
     size, low = market.size, market.potential - spread
     claimed = sparse.diags_array(market.problem._constants.claim_share.ravel())
     identity = sparse.eye_array(size)
-    earned = sparse.hstack([identity - claimed, claimed])
+    earned = sparse.hstack([identity - claimed, claimed]).tocsr()
 
     def with_lowest(prices: Array) -> Array:
         lowest = np.minimum.accumulate(prices.reshape(market.periods, -1)[::-1])[::-1]
@@ -110,14 +112,19 @@ def _ex_post_plan(market: Market, spread: Array) -> Plan:
 
     # Refunds are (p - m) . omega . demand. Adding this much of the square of a step makes the
     # whole objective concave, by diagonal dominance.
-    refunds = sparse.hstack([claimed, -claimed]).T @ sparse.hstack([market.demand_response, 0 * identity])
+    refunds = sparse.hstack([claimed, -claimed]).T @ sparse.hstack(
+        [market.demand_response, 0 * identity]
+    )
     refunds, units = abs(refunds + refunds.T), np.tile(market.units, 2)
     curvature = sparse.block_diag([market.hessian, 0 * identity])
     curvature += sparse.diags_array(refunds @ units / units)
     rows, limits = _constraints(market, spread, "none")
     blocks = [[rows, None], [-identity, identity], [None, market.cut_rows()]]
     program = Quadratic(curvature, sparse.block_array(blocks), units)
-    limits, points = np.pad(limits, (0, 2 * size)), [with_lowest(plan.prices.ravel()) for plan in starts]
+    limits, points = (
+        np.pad(limits, (0, 2 * size)),
+        [with_lowest(plan.prices.ravel()) for plan in starts],
+    )
     lower = starts[1].objective if len(starts) > 1 else objective(points[0])
     for index, point in enumerate(points):
         for _ in range(max(20, 40_000 // size)):

@@ -78,9 +78,9 @@ class Market:
     def order_rows(self) -> Any:
         """Rows that are at most 0 when no segment is dearer than the one before it."""
         segments = self.problem._shape[1]
-        later = np.flatnonzero(np.arange(self.size) % segments) if self.problem.segment_order else []
+        later = np.flatnonzero(np.arange(self.size) % segments * self.problem.segment_order)
         identity = sparse.eye_array(self.size).tocsr()
-        return identity[later] - identity[np.array(later, dtype=np.int64) - 1]
+        return identity[later] - identity[later - 1]
 
     def cut_rows(self) -> Any:
         """Each price's fall since the period before. For the first period, minus the price."""
@@ -111,16 +111,22 @@ class Quadratic:
         self._rows = sparse.csc_matrix(sparse.diags_array(1 / self._norms) @ rows)
         self._units = units
 
-    def solve_each(self, gains: Array, limits: Array) -> Iterator[tuple[Array, Array, float] | None]:
+    def solve_each(
+        self, gains: Array, limits: Array
+    ) -> Iterator[tuple[Array, Array, float] | None]:
         """For each row of the data: x, the multipliers and a bound on the objective; or None."""
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = settings.equilibrate_enable = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
         settings.max_threads, solver = 1, None
-        for cost, limit in zip(-gains * self._units / self._money, limits / self._norms, strict=True):
+        for cost, limit in zip(
+            -gains * self._units / self._money, limits / self._norms, strict=True
+        ):
             if solver is None:
                 cones = [clarabel.NonnegativeConeT(len(limit))]
-                solver = clarabel.DefaultSolver(self._hessian, cost, self._rows, limit, cones, settings)
+                solver = clarabel.DefaultSolver(
+                    self._hessian, cost, self._rows, limit, cones, settings
+                )
             else:
                 solver.update(q=cost.tolist(), b=limit.tolist())
             found = solver.solve()

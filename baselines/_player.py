@@ -12,16 +12,14 @@ from revenv._env import PricingEnv
 from revenv._errors import InputError, check_memory, show
 from revenv._policy import BatchPolicy
 from revenv._problem import Problem
+from revenv._unwrap import is_sb3
 from revenv.baselines._footprint import footprint
 from revenv.baselines._simulate import Actor
-from revenv.baselines._solution import RandomPolicy
-from revenv._unwrap import is_sb3
+from revenv.baselines._solution import FactoredPolicy, RandomPolicy
 
 
 def _check_spaces(problem: Problem, observations: gym.Space, actions: gym.Space) -> None:
-    fitting = [problem._action_space()]
-    if problem._factors:
-        fitting.append(gym.spaces.MultiDiscrete(problem._factors))
+    fitting = [problem._action_space(factored) for factored in (False, True)]
     if observations != problem._observation_space() or actions not in fitting:
         raise InputError(
             f"The policy was made for observations {observations} and actions {actions}, but this "
@@ -39,7 +37,9 @@ class Player:
 
     def __init__(self, problem: Problem, policy: Any, seed: int) -> None:
         self.problem = problem
-        self.policy = RandomPolicy(problem, seed) if isinstance(policy, RandomPolicy) else policy
+        policy = policy.flat if isinstance(policy, FactoredPolicy) else policy
+        policy = RandomPolicy(problem, seed) if isinstance(policy, RandomPolicy) else policy
+        self.policy: Any = policy
         self._method = getattr(self.policy, "predict", self.policy)
         if not callable(self._method):
             raise InputError(
@@ -49,8 +49,11 @@ class Player:
         self._keywords = set()
         if hasattr(policy, "predict"):
             self._keywords = set(inspect.signature(self._method).parameters)
-        self._memory, self._episode_start = None, True
-        sb3 = is_sb3(policy, "base_class", "BaseAlgorithm") or is_sb3(policy, "policies", "BaseModel")
+        self._memory: Any = None
+        self._episode_start = True
+        sb3 = is_sb3(policy, "base_class", "BaseAlgorithm") or is_sb3(
+            policy, "policies", "BaseModel"
+        )
         if isinstance(policy, BatchPolicy):
             made_for = policy.problem
             _check_spaces(problem, made_for._observation_space(), made_for._action_space())
@@ -65,11 +68,12 @@ class Player:
         origin = getattr(self._method, "__module__", None) or ""
         stock_sb3 = sb3 and origin.startswith(("stable_baselines3.", "sb3_contrib."))
         recurrent = hasattr(getattr(policy, "policy", policy), "lstm_actor")
-        self._batched = isinstance(policy, BatchPolicy) or (stock_sb3 and not recurrent)
+        ours = all(name.startswith("revenv.") for name in (origin, type(policy).__module__))
+        self.batched = (ours and isinstance(policy, BatchPolicy)) or (stock_sb3 and not recurrent)
 
     def _call(self, observations: Array) -> Any:
         """The policy's raw answer to one observation or a batch."""
-        offered = {"deterministic": True, "state": self._memory}
+        offered: dict[str, Any] = {"deterministic": True, "state": self._memory}
         offered["episode_start"] = np.full(len(np.atleast_2d(observations)), self._episode_start)
         if "action_masks" in self._keywords and self.problem._factors:
             space = getattr(self.policy, "action_space", None)
@@ -88,16 +92,14 @@ class Player:
         factors = self.problem._factors
         actions = np.asarray(answer.detach() if hasattr(answer, "detach") else answer)
         if factors and actions.shape == (*batch, len(factors)) and actions.dtype.kind in "iu":
-            if ((actions < 0) | (actions >= factors)).any():
-                raise InputError(f"action={show(actions)}: give integers below {list(factors)}.")
-            actions = np.ravel_multi_index(tuple(actions.T), factors)
+            actions = self.problem._flatten_actions(actions, batch)
         return self.problem._check_actions(actions, batch)
 
     def _ask_one(self, observation: Array) -> Array:
         return self._checked(self._call(observation), ())
 
     def ask(self, observations: Array) -> Array:
-        if self._batched:
+        if self.batched:
             return self._checked(self._call(observations), observations.shape[:1])
         return np.array([self._ask_one(observation) for observation in observations])
 
@@ -115,7 +117,7 @@ class Player:
 
     def actor(self, seeds: Array) -> Actor:
         """What the policy does in the episodes with these seeds."""
-        if self._batched:
+        if self.batched:
             return lambda period, episodes, observations: self.ask(observations)
         env, space = PricingEnv(self.problem), self.problem._action_space()
         shape = (len(seeds), self.problem._steps, *(space.shape or ()))
@@ -132,8 +134,8 @@ class Player:
         This comes before any question out of order, which could confuse a policy with memory.
         """
         self._answers: dict[bytes, Array] = {}
-        if self._batched:
-            return not isinstance(getattr(self.policy, "_decide", self.policy), RandomPolicy)
+        if self.batched:
+            return not isinstance(self.policy, RandomPolicy)
         env = PricingEnv(self.problem)
         list(self._play(env, int(seeds[0])))  # A first call may set things up.
         self._footprint, steady = footprint(self.policy), True
@@ -147,7 +149,7 @@ class Player:
 
     def confirms(self, observations: Array, actions: Array) -> bool:
         """After `seems_markov`: does it give these answers again, in any order and in real play?"""
-        if self._batched:
+        if self.batched:
             return True
         for observation, action in zip(observations, actions, strict=True):
             if not np.array_equal(self._answers.get(observation.tobytes(), action), action):

@@ -39,7 +39,9 @@ class AllocationSolution(FiniteSolution):
         self.allocations, self.prices, largest = map(np.array, zip(*plan, strict=True))
         self.expected_demand, self.unallocated = largest / 2, stock
         response = problem._constants.price_sensitivity * self.prices
-        self.elasticities = np.divide(response, largest, np.full(len(plan), np.inf), where=largest > 0)
+        self.elasticities = np.divide(
+            response, largest, np.full(len(plan), np.inf), where=largest > 0
+        )
 
     def _work_per_state(self) -> float:
         return 20.0 * self._choices

@@ -48,7 +48,6 @@ def simulate(
     losses: Callable[[int, Array, Array], Array] | None = None,
 ) -> Episodes:
     result = Episodes(*np.zeros((3, len(seeds))))
-    stock = list(problem._state_layout.slices.values())[1]
     at_once = max(1, 4_000_000 // (len(problem._start) + problem._action_size))
     for first in range(0, len(seeds), at_once):
         episodes = np.arange(first, min(first + at_once, len(seeds)))
@@ -67,7 +66,7 @@ def simulate(
             observations, rewards, dones = batch.step(actions, idle=over)
             result.returns[episodes] += rewards
             over |= dones
-        result.unsold[episodes] = batch.states[:, stock].sum(axis=1)
+        result.unsold[episodes] = batch.states[:, problem._stock].sum(axis=1)
     return result
 
 

@@ -34,6 +34,16 @@ class RandomPolicy(Policy):
         return self._generator.uniform(-1, 1, (len(states), self.problem._action_size))
 
 
+class FactoredPolicy(Policy):
+    """A policy's actions in the form that `FactoredActions` takes."""
+
+    def __init__(self, flat: Policy) -> None:
+        self.problem, self.flat = flat.problem, flat
+
+    def _act(self, states: Array) -> Array:
+        return np.stack(np.unravel_index(self.flat._act(states), self.problem._factors), axis=-1)
+
+
 def constant_policy(problem: Problem, action: Callable[[], Any]) -> Policy:
     """Always play `action()`, which is first called when it is needed."""
     return Policy(problem, lambda states: np.repeat(np.asarray(action())[None], len(states), 0))

@@ -5,12 +5,9 @@ import importlib
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-
-from revenv._compile import Array
 from revenv._problem import Problem
-from revenv.baselines._solution import Policies, Policy, RandomPolicy, Solution
 from revenv._unwrap import unwrap
+from revenv.baselines._solution import FactoredPolicy, Policies, Policy, RandomPolicy, Solution
 
 _SOLVERS = {
     "Overselling": "_overselling.OversellingSolution",
@@ -41,13 +38,6 @@ def heuristics(problem: Problem) -> Policies:
     return solver(problem)._heuristics(problem)
 
 
-class _FactoredPolicy(Policy):
-    """A policy for an environment inside `FactoredActions`."""
-
-    def _act(self, states: Array) -> Array:
-        return np.stack(np.unravel_index(self._decide(states), self.problem._factors), axis=-1)
-
-
 def solve(env: Any, /, **parameters: Any) -> Any:
     """Find the optimal policy or, where that is out of reach, a good one and an upper bound.
 
@@ -61,7 +51,7 @@ def solve(env: Any, /, **parameters: Any) -> Any:
     problem, factored = unwrap(env, parameters)
     solution = copy.copy(solved(problem))  # The caller's edits must not reach the cache.
     if factored:
-        solution.policy = _FactoredPolicy(problem, solution.policy._act)
+        solution.policy = FactoredPolicy(solution.policy)
     return solution
 
 
@@ -73,6 +63,8 @@ def policies(env: Any, /, **parameters: Any) -> dict[str, Policy]:
     if solver(problem)._may_be_exact(problem) and solved(problem).exact:
         found = {"optimal": solved(problem).policy, **found}
     if factored:
-        found = {name: _FactoredPolicy(problem, policy._act) for name, policy in found.items()}
-    inexact = "No policy is proven optimal for this instance. Use solve(env).policy, the best known."
+        found = {name: FactoredPolicy(policy) for name, policy in found.items()}
+    inexact = (
+        "No policy is proven optimal for this instance. Use solve(env).policy, the best known."
+    )
     return Policies(found, {"optimal": inexact, **others._reasons})

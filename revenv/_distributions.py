@@ -82,7 +82,7 @@ def _shape_names(family: Any) -> list[str]:
 
 
 def _scipy_to_json(value: Any) -> dict[str, Any]:
-    family = getattr(value, "dist", value)
+    family: Any = getattr(value, "dist", value)
     names = [*_shape_names(family), "loc", "scale"]
     given = dict(zip(names, getattr(value, "args", ()), strict=False)) | getattr(value, "kwds", {})
     shift, scale = given.get("loc", 0.0), given.get("scale", 1.0)
@@ -92,12 +92,13 @@ def _scipy_to_json(value: Any) -> dict[str, Any]:
         return {"name": "histogram", "edges": shift + scale * edges, "weights": weights}
     if hasattr(family, "xk"):
         return {"name": "discrete", "values": shift + family.xk, "weights": family.pk}
-    if type(getattr(stats, family.name, None)) is not type(family):
+    name = getattr(family, "name", "")
+    if type(getattr(stats, name, None)) is not type(family):
         raise InputError(
             "a distribution class of your own cannot be stored; give one of SciPy's, a "
             "scipy.stats.rv_histogram, or a list of observed values"
         )
-    return {"name": family.name, **given}
+    return {"name": name, **given}
 
 
 def is_scipy(value: Any) -> bool:
@@ -131,7 +132,7 @@ def _from_json(form: Mapping[Any, Any]) -> Distribution:
     if not isinstance(name, str):
         raise InputError(f'it has no "name"; give {_FORM}')
     name = name.strip().lower()
-    family = getattr(stats, name, None)
+    family: Any = getattr(stats, name, None)
     if name in _TABLES:
         required, optional = list(_TABLES[name]), []
     elif is_scipy(family):

@@ -40,7 +40,7 @@ class PricingEnv(gym.Env[Array, Any]):
     """One episode at a time of `problem`. Make it with `gym.make` or `revenv.make`."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
-    spec = StorableSpec()  # type: ignore[assignment]
+    spec = StorableSpec()
 
     def __init__(self, problem: Any, render_mode: str | None = None, **parameters: Any) -> None:
         self.problem = problem = as_problem(problem, **parameters)

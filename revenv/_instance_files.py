@@ -85,7 +85,9 @@ def read_instance(source: str | os.PathLike[str], overrides: dict[str, Any]) -> 
                 f"{FORMAT_VERSION}. Upgrade revmgmt, or correct the number."
             )
         if not isinstance(header.get("env"), str):
-            raise InputError('it names no environment. Add the key env, such as env = "Overselling".')
+            raise InputError(
+                'it names no environment. Add the key env, such as env = "Overselling".'
+            )
         kind = problem_class(header["env"])
         parameters = match_keys(table, ["format_version", "env", *kind.model_fields], "key")
         parameters.pop("format_version", None)

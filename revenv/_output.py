@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,18 +21,21 @@ def make_folder(folder: str | os.PathLike[str]) -> Path:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Give another.") from None
+        raise InputError(
+            f"Cannot make the folder {path}: {error.strerror}. Give another."
+        ) from None
     if not os.access(path, os.W_OK):
         raise InputError(f"Cannot write in the folder {path}. Give another.")
     return path
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
     """A reader, or a later run, sees the old file or the whole new one."""
     draft = make_folder(path.parent) / f".{path.name}.{uuid.uuid4().hex}.tmp"
     try:
         with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            for part in [content] if isinstance(content, str | bytes) else content:
+                file.write(part.encode() if isinstance(part, str) else part)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path.expanduser())

@@ -4,6 +4,7 @@ import json
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -214,6 +215,11 @@ class Problem(BaseModel):
         """The length of the longest episode."""
         return int(self._start[0])
 
+    @cached_property
+    def _stock(self) -> slice:
+        """Where the state holds the stock."""
+        return list(self._state_layout.slices.values())[1]
+
     def _periods(self, states: Array) -> Array:
         """The number of steps already taken in each state."""
         return self._steps - states[:, 0].astype(np.int64)
@@ -251,7 +257,9 @@ class Problem(BaseModel):
     def _observation_space(self) -> spaces.Box:
         return spaces.Box(0.0, 1.0, self._scale.shape, np.float32)
 
-    def _action_space(self) -> spaces.Space:
+    def _action_space(self, factored: bool = False) -> spaces.Space:
+        if self._factors and factored:
+            return spaces.MultiDiscrete(list(self._factors))
         if self._factors:
             return spaces.Discrete(math.prod(self._factors))
         return spaces.Box(-1.0, 1.0, (self._action_size,), np.float32)
@@ -276,6 +284,16 @@ class Problem(BaseModel):
                 f"action={show(actions)}: give finite numbers of shape {shape}, within [-1, 1]."
             )
         return np.minimum(np.maximum(array, -1.0, dtype=np.float64, order="C"), 1.0)
+
+    def _flatten_actions(self, actions: Any, batch: tuple[int, ...]) -> Array:
+        """Factored actions as plain ones."""
+        shape = (*batch, len(self._factors))
+        with suppress(TypeError, ValueError):
+            if np.shape(actions) == shape:
+                return np.ravel_multi_index(tuple(np.transpose(actions)), self._factors)
+        raise InputError(
+            f"action={show(actions)}: give integers of shape {shape}, below {list(self._factors)}."
+        )
 
     def _action_masks(self, states: Array, factored: bool = False) -> Array:
         """[episode, action] flags, or with `factored` the factors' flags side by side."""

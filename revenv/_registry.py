@@ -61,7 +61,9 @@ def as_problem(source: Any, /, **parameters: Any) -> "Problem":
     if isinstance(source, Problem):
         return source.replace(**parameters) if parameters else source
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"env={show(source)}: give an environment id, an instance file or a problem.")
+        raise InputError(
+            f"env={show(source)}: give an environment id, an instance file or a problem."
+        )
     if is_instance_file(source):
         return read_instance(source, parameters)
     return problem_class(os.fspath(source))(**parameters)

@@ -29,7 +29,7 @@ class PricingVectorEnv(VectorEnv):
     For the same seeds it gives the same observations and rewards as `SyncVectorEnv`.
     """
 
-    spec = StorableSpec()  # type: ignore[assignment]
+    spec = StorableSpec()
 
     def __init__(
         self,

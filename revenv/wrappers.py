@@ -3,9 +3,8 @@
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from revenv._errors import InputError, show
+from revenv._errors import InputError
 
 __all__ = ["FactoredActions"]
 
@@ -26,16 +25,10 @@ class FactoredActions(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
                 "Give it a revenv environment with a Discrete action space."
             )
         self._problem = problem
-        self.action_space = gym.spaces.MultiDiscrete(problem._factors)
+        self.action_space = problem._action_space(factored=True)
 
     def action(self, action: Any) -> int:
-        factors = self._problem._factors
-        try:
-            if np.shape(action) == (len(factors),):
-                return int(np.ravel_multi_index(tuple(action), factors))
-        except (TypeError, ValueError):
-            pass
-        raise InputError(f"action={show(action)}: give one integer below each of {list(factors)}.")
+        return int(self._problem._flatten_actions(action, ()))
 
     def action_masks(self) -> Any:
         """Each factor's flags, side by side, as MaskablePPO takes them."""

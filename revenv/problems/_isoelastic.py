@@ -32,12 +32,19 @@ def _price(constants: Constants, action: Any) -> Any:
 
 @inlined
 def _order(constants: Constants, action: Any) -> Any:
-    return constants.largest_order * (action + 1.0) / 2.0
+    """A logistic curve, so that an action moves the order about as much as it moves demand."""
+    log_range = constants.log_price_range * constants.elasticity
+    return constants.largest_order / (1.0 + np.exp(-log_range * action))
 
 
 @inlined
 def _sell(
-    constants: Constants, state: Array, action: Array, noise: Array, next_state: Array, report: Array
+    constants: Constants,
+    state: Array,
+    action: Array,
+    noise: Array,
+    next_state: Array,
+    report: Array,
 ) -> tuple[float, bool]:
     """Noise: the demand factor A_t."""
     price = _price(constants, action[0])
@@ -49,7 +56,12 @@ def _sell(
 
 @inlined
 def _buy_then_sell(
-    constants: Constants, state: Array, action: Array, noise: Array, next_state: Array, report: Array
+    constants: Constants,
+    state: Array,
+    action: Array,
+    noise: Array,
+    next_state: Array,
+    report: Array,
 ) -> tuple[float, bool]:
     next_state[2] = report[2] = 0.0
     if state[2] == 0.0:
@@ -175,4 +187,7 @@ class NewsvendorPricing(IsoelasticBase):
     def _encode(self, states: Array, price: Any = None, order: Any = None) -> Array:
         if order is None:
             return self._price_action(price)
-        return (2 * order / (self._constants.largest_order or 1.0) - 1)[:, None]
+        constants = self._constants
+        share = np.clip(order / (constants.largest_order or 1.0), 1e-300, 1 - 1e-16)
+        log_range = constants.log_price_range * constants.elasticity
+        return (np.log(share / (1 - share)) / log_range)[:, None]

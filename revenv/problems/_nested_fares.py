@@ -22,7 +22,12 @@ class Constants(NamedTuple):
 
 @inlined
 def _book(
-    constants: Constants, state: Array, action: Array, noise: Array, next_state: Array, report: Array
+    constants: Constants,
+    state: Array,
+    action: Array,
+    noise: Array,
+    next_state: Array,
+    report: Array,
 ) -> tuple[float, bool]:
     """Noise: each class's exponential factor Z. Class 2 books first, up to its limit."""
     seats, revenue = state[1], 0.0

@@ -32,7 +32,12 @@ class Constants(NamedTuple):
 
 @inlined
 def _sell(
-    constants: Constants, state: Array, action: Array, noise: Array, next_state: Array, report: Array
+    constants: Constants,
+    state: Array,
+    action: Array,
+    noise: Array,
+    next_state: Array,
+    report: Array,
 ) -> tuple[float, bool]:
     """Noise: each product's factor Z. The action holds the prices, then the limits."""
     starts, resources, amounts = constants.starts, constants.resources, constants.amounts
@@ -130,7 +135,9 @@ class NetworkBase(Problem):
     def _network(self) -> Network:
         incidence = np.array(self.incidence)
         resources, products = incidence.shape
-        check_memory("The table of periods by products", 32.0 * self.periods * products, "Use fewer.")
+        check_memory(
+            "The table of periods by products", 32.0 * self.periods * products, "Use fewer."
+        )
         if len(idle := np.flatnonzero(incidence.sum(axis=0) == 0)):
             raise InputError(
                 f"incidence: product {idle[0]} (counting from 0) uses no resource. Remove it, or "
@@ -170,7 +177,7 @@ class NetworkBase(Problem):
         return np.minimum.reduceat(units, constants.starts[:-1], axis=-1)
 
     def _capacities(self, states: Array) -> Array:
-        return states[:, self._state_layout.slices["capacity"]]
+        return states[:, self._stock]
 
     def _entries(self) -> list[Entry]:
         capacities = self._network.capacities
@@ -231,8 +238,8 @@ class NetworkPricing(NetworkBase):
         2, gt=0, description="DF: a leg's demand at unconstrained prices, over its capacity."
     )
     pattern: Annotated[Pattern, AnyCase] = Field(
-        "steady", description='The hub\'s demand over time: "steady", "late_premium" or '
-        '"rising_fares".'
+        "steady",
+        description='The hub\'s demand over time: "steady", "late_premium" or "rising_fares".',
     )
 
     def __init__(self, /, **parameters: Any) -> None:

@@ -116,13 +116,13 @@ class OversellingBase(Problem):
             description="F_t: what customers would pay. One distribution, or one per period.",
         )
     )
-    arrival_rate: Annotated[Any, numbers("a number, or a list with one per period", 0, 1)] | None = (
-        Field(
-            None,
-            examples=[1.0],
-            description="lambda_t: arrivals per day. A number, or one per period. "
-            "By default, days left / 15.",
-        )
+    arrival_rate: (
+        Annotated[Any, numbers("a number, or a list with one per period", 0, 1)] | None
+    ) = Field(
+        None,
+        examples=[1.0],
+        description="lambda_t: arrivals per day. A number, or one per period. "
+        "By default, days left / 15.",
     )
 
     @cached_property

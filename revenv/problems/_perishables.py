@@ -83,7 +83,12 @@ def _refund(
 
 @inlined
 def _sell(
-    constants: Constants, state: Array, action: Array, noise: Array, next_state: Array, report: Array
+    constants: Constants,
+    state: Array,
+    action: Array,
+    noise: Array,
+    next_state: Array,
+    report: Array,
 ) -> tuple[float, bool]:
     """Noise: where each item's potential lies within its range, from 0 to 1."""
     items, segments = len(action), constants.segments
@@ -173,7 +178,9 @@ class Perishables(Problem):
         try:
             return broadcast(name, value, shape, "period, product, segment")
         except InputError as error:
-            raise InputError(f"{error} The shape of stock sets the products and segments.") from None
+            raise InputError(
+                f"{error} The shape of stock sets the products and segments."
+            ) from None
 
     @cached_property
     def _constants(self) -> Constants:

@@ -96,7 +96,9 @@ class SegmentAllocation(Problem):
 
     @cached_property
     def _report_layout(self) -> Layout:
-        return Layout(dict.fromkeys(("price", "allocated", "sales", "salvaged"), ()), ("allocated",))
+        return Layout(
+            dict.fromkeys(("price", "allocated", "sales", "salvaged"), ()), ("allocated",)
+        )
 
     @property
     def _factors(self) -> tuple[int, ...]:

@@ -1,0 +1,5 @@
+import sys
+
+from revenv.experiments._cli import main
+
+sys.exit(main())

@@ -1,0 +1,158 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common import env_util
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
+
+import revenv
+from revenv import InputError
+from revenv._registry import as_problem
+from revenv.agents import ALGORITHMS, _training, load, make_vec_env, train
+from revenv.agents._settings import fitting_algorithms, settings_for
+from revenv.baselines import evaluate, solve
+
+ID = "RevMgmt/OversellingPeriodic-v0"
+
+
+@pytest.mark.parametrize("env_id", revenv.ENV_IDS)
+def test_the_adapter_equals_sb3s_own_vector_environment(env_id):
+    ours, theirs = (
+        make_vec_env(env_id, 3, seed=4),
+        env_util.make_vec_env(lambda: gym.make(env_id), 3, seed=4),
+    )
+    np.testing.assert_array_equal(ours.reset(), theirs.reset())
+    for _ in range(125):
+        actions = np.array([ours.action_space.sample() for _ in range(3)])
+        mine, other = ours.step(actions), theirs.step(actions)
+        for part in range(3):
+            np.testing.assert_allclose(mine[part], other[part], rtol=1e-6)
+        for row in np.flatnonzero(mine[2]):
+            assert mine[3][row]["episode"]["r"] == pytest.approx(
+                other[3][row]["episode"]["r"], abs=1e-5
+            )
+            np.testing.assert_array_equal(
+                *(step[3][row]["terminal_observation"] for step in (mine, other))
+            )
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN, MaskablePPO])
+def test_a_stock_model_trains_and_is_scored_as_it_is(algorithm):
+    env = gym.make("RevMgmt/Overselling-v0")
+    model = algorithm("MlpPolicy", env, seed=0).learn(300)
+    score = evaluate(env, model)
+    assert score.exact
+    assert 0 < score.gap < 1
+    assert evaluate(model.get_env(), model) == score
+
+
+def test_a_wrapped_model_is_exact_only_if_it_is_deterministic():
+    model = PPO("MlpPolicy", make_vec_env(ID, 2, factored=True), seed=0)
+    assert evaluate(ID, lambda obs: model.predict(obs, deterministic=True)[0]) == evaluate(
+        ID, model
+    )
+    assert not evaluate(ID, lambda obs: model.predict(obs)[0], episodes=20).exact
+
+
+def test_normalised_observations_are_refused_by_name():
+    env = VecNormalize(make_vec_env(ID, 2))
+    for arguments in ((env, "static"), (ID, PPO("MlpPolicy", env))):
+        with pytest.raises(InputError, match="VecNormalize"):
+            evaluate(*arguments)
+
+
+@pytest.mark.filterwarnings("error")
+def test_sb3_evaluates_our_policies():
+    best = solve(ID)
+    mean, spread = evaluate_policy(best.policy, make_vec_env(ID, 100, seed=0), 2000)
+    assert mean == pytest.approx(best.value, abs=4 * spread / 2000**0.5)
+
+
+PAIRS = [
+    (name, each)
+    for name in (ID, "NetworkPricingSmall")
+    for each in fitting_algorithms(as_problem(name))
+]
+
+
+@pytest.mark.parametrize(("name", "algorithm"), PAIRS)
+def test_an_exported_network_acts_like_its_model_and_survives_saving(name, algorithm, tmp_path):
+    problem = as_problem(name)
+    settings = settings_for(problem, algorithm)
+    model, env = _training._build(problem, algorithm, 0, settings, None)
+    model.learn(2000)
+    config = {"algorithm": algorithm, "seed": 0, "hyperparameters": settings}
+    _training._export(model, env, problem, config).save(tmp_path)
+    observations = problem._observe(np.tile(problem._start, (200, 1)))
+    observations[:, 1:] = np.random.default_rng(0).integers(0, 6, observations[:, 1:].shape) / 5
+    masks = (
+        {"action_masks": problem._action_masks(problem._states(observations), True)}
+        if "mask" in algorithm
+        else {}
+    )
+    expected = model.predict(env._centred(observations), deterministic=True, **masks)[0]
+    if expected.ndim == 2 and problem._factors:
+        expected = np.ravel_multi_index(expected.T, problem._factors)
+    np.testing.assert_allclose(load(tmp_path)(observations), expected * env.action_scale, atol=1e-5)
+
+
+def test_every_algorithm_has_settings_wherever_it_fits():
+    assert {algorithm for _, algorithm in PAIRS} == set(ALGORITHMS)
+    for problem in map(as_problem, revenv.ENV_IDS):
+        for algorithm in fitting_algorithms(problem):
+            _training.check_settings(problem, algorithm, settings_for(problem, algorithm))
+
+
+def test_ppo_learns_repeatably_and_logs(tmp_path):
+    seen = []
+    options = {
+        "steps": 300_000,
+        "progress": False,
+        "hyperparameters": {"n_envs": 256, "batch_size": 512},
+    }
+    agent = train(
+        "SegmentAllocation",
+        "PPO",
+        7,
+        tensorboard=tmp_path,
+        callback=lambda *each: seen.append(each),
+        **options,
+    )
+    assert evaluate("SegmentAllocation", agent).skill > 0.3
+    assert len(seen) == 10
+    assert list(tmp_path.rglob("events.*"))
+    assert train("SegmentAllocation", "ppo", 7, **options)._files() == agent._files()
+
+
+def test_hyperparameters_come_from_a_dict_or_a_file(tmp_path):
+    (tmp_path / "h.toml").write_text(
+        'N_Envs = "4"\nnet_arch = [8.0]\nbatch_size = 16', encoding="utf-16"
+    )
+    given = {"n_envs": 4, "net_arch": (8,), "batch_size": np.int64(16)}
+    first, second = (
+        train(ID, steps=9, hyperparameters=each, progress=False)
+        for each in (tmp_path / "h.toml", given)
+    )
+    assert first.config == second.config
+    assert first._layers[0][0].shape == (8, 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm", "hyperparameters", "message"),
+    [
+        (ID, "sac", {}, "Choose from: ppo, a2c, dqn, maskable_ppo"),
+        ("NestedFares", "MaskablePPO", {}, "Choose from: ppo, a2c, sac, td3"),
+        (ID, "pp0", {}, "Did you mean 'ppo'"),
+        (ID, "ppo", {"lerning_rate": 1}, "Did you mean 'learning_rate'"),
+        (ID, "ppo", {"learning_rate": "fast"}, "learning_rate='fast'"),
+        (ID, "ppo", {"learning_rate": lambda _: 1}, "stored as JSON"),
+        (ID, "ppo", {"n_steps": 0}, "n_steps=0"),
+        (ID, "ppo", {"factored": "maybe"}, "factored='maybe'"),
+        (ID, "dqn", {"clip_range": 1}, "Unknown dqn hyperparameter"),
+    ],
+)
+def test_mistakes(name, algorithm, hyperparameters, message):
+    with pytest.raises(InputError, match=message):
+        train(name, algorithm, hyperparameters=hyperparameters)

@@ -1,0 +1,170 @@
+import itertools
+import random
+from collections import defaultdict
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import revenv
+from revenv import InputError
+from revenv.baselines import evaluate, policies, solve
+from revenv.baselines._player import Player
+from revenv.wrappers import FactoredActions
+from tests import helpers
+
+ID = "RevMgmt/OversellingPeriodic-v0"
+PRICE_20 = 9 * 6 + 2
+
+
+@pytest.mark.parametrize("name", ["Overselling", "OversellingPeriodic", "SegmentAllocation"])
+def test_a_deterministic_function_is_scored_exactly(name):
+    best, choices = solve(name), revenv.make(name).action_space.n
+
+    def policy(observations):
+        return (np.asarray(observations) @ [997, 613, 271][: observations.shape[-1]]).astype(
+            int
+        ) % choices
+
+    score = evaluate(name, policy)
+    assert (score.exact, score.stderr, score.method) == (True, 0, "exact")
+    assert score.gap == pytest.approx(1 - score.value / best.value)
+    helpers.assert_mean(helpers.returns(name, policy, 100_000), score.value)
+    sampled = evaluate(name, policy, method="q", episodes=200)
+    assert sampled.value == pytest.approx(score.value, abs=4 * sampled.stderr + 1e-6)
+    trace = best._trace(Player(best.problem, policy, 0).ask)
+    assert best._loss_map(trace).sum() == pytest.approx(best.value - score.value)
+
+
+def test_skill_is_0_for_static_and_1_for_the_best():
+    for name in ("Overselling", "IsoelasticPricing", "NestedFares"):
+        assert evaluate(name, "static").skill == 0
+        assert evaluate(name, solve(name).policy).skill == pytest.approx(1)
+
+
+def test_only_reachable_states_are_asked_about():
+    table = {(4, 30): 5, (3, 25): 7, (2, 18): 9, (1, 9): 9}
+    score = evaluate("SegmentAllocation", lambda obs: table[round(4 * obs[0]), round(30 * obs[1])])
+    assert (score.exact, score.gap) == (True, 0)
+    q = defaultdict(lambda: np.zeros(90))
+    assert evaluate(ID, lambda obs: q[obs.tobytes()].argmax()).exact
+
+
+class Counter:
+    """A schedule that counts its own steps: Markov in play, but not when asked out of order."""
+
+    steps = 0
+
+    def __call__(self, observation):
+        self.steps += 1
+        return (5, 7, 9, 9)[(self.steps - 1) % 4]
+
+
+class Recurrent:
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return PRICE_20, (0 if state is None else state[0] + 1,)
+
+
+def after_a_sale():
+    last = [1.0]
+
+    def policy(observation):
+        sold, last[0] = observation[1] < last[0], observation[1]
+        return PRICE_20 + 6 * int(sold)
+
+    return policy
+
+
+def rarely(draw):
+    return lambda _: 0 if draw() < 1e-9 else PRICE_20
+
+
+def from_iterator():
+    actions = itertools.chain(itertools.repeat(PRICE_20, 10**6), itertools.repeat(0))
+    return lambda _: next(actions)
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        policies(ID)["random"],
+        lambda _: np.random.default_rng().integers(90),
+        rarely(np.random.default_rng(0).random),
+        rarely(random.Random(0).random),
+        rarely(lambda: random.random()),
+        rarely(lambda: np.random.rand()),  # noqa: NPY002
+        Recurrent(),
+        after_a_sale(),
+        from_iterator(),
+    ],
+)
+def test_a_policy_that_is_random_or_remembers_is_never_exact(policy):
+    score = evaluate(ID, policy, episodes=100)
+    assert (score.exact, score.method) == (False, "q")
+    assert score.stderr > 0
+
+
+def test_a_policy_with_memory_plays_whole_episodes_in_order():
+    score = evaluate("SegmentAllocation", Counter(), episodes=20)
+    assert (score.exact, score.gap) == (False, pytest.approx(0))
+
+
+def test_a_seed_fixes_a_sampled_score():
+    first, again, other = (evaluate(ID, "random", seed) for seed in (0, 0, 1))
+    assert first == again != other
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: gym.wrappers.RecordEpisodeStatistics(gym.make(ID, capacity=5, max_episode_steps=3)),
+        lambda: FactoredActions(gym.make(ID, capacity=5)),
+        lambda: gym.make_vec(ID, 2, capacity=5),
+        lambda: gym.make_vec(ID, 2, "sync", capacity=5),
+        lambda: gym.make(ID, capacity=5).unwrapped.problem,
+    ],
+)
+def test_any_form_of_an_environment_is_accepted(make):
+    env = make()
+    assert evaluate(env, solve(env).policy).value == pytest.approx(111.755460)
+
+
+def test_factored_actions_are_honoured():
+    env = FactoredActions(gym.make(ID))
+    assert evaluate(env, lambda _: (9, 2)) == evaluate(ID, lambda _: PRICE_20)
+    assert solve(env).policy(env.reset()[0]) in env.action_space
+    assert not evaluate(env, policies(env)["random"]).exact
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        gym.wrappers.NormalizeObservation,
+        lambda env: gym.wrappers.TransformReward(env, abs),
+        lambda env: gym.wrappers.TimeLimit(env, 2),
+        lambda env: gym.wrappers.StickyAction(env, 0.5),
+    ],
+)
+def test_a_wrapper_that_changes_the_problem_is_refused_by_name(wrap):
+    env = wrap(gym.make(ID))
+    for outer in (env, gym.vector.SyncVectorEnv([lambda: env])):
+        with pytest.raises(InputError, match=type(env).__name__):
+            evaluate(outer, "static")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "keywords", "message"),
+    [
+        ((ID, lambda _: 90), {}, "action=90"),
+        ((ID, lambda _: None), {}, "action=None"),
+        ((ID, 3), {}, "policy=3"),
+        ((ID, "statik"), {}, "Did you mean 'static'"),
+        ((ID, "static"), {"episodes": 1}, "episodes=1"),
+        ((ID, policies("Overselling")["static"]), {}, "made for"),
+        ((gym.make(ID), "static"), {"capacity": 3}, "fixed once it is made"),
+        ((gym.make("CartPole-v1"), "static"), {}, "no revenv problem"),
+    ],
+)
+def test_mistakes(arguments, keywords, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(*arguments, **keywords)

@@ -1,0 +1,127 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+import revenv
+from revenv.experiments import _paper_allocation, _paper_network, _speed
+from revenv.experiments._cli import main
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path / "nothing")  # So that sys.path is restored afterwards.
+
+    def run(line, status=0):
+        assert main(line.split()) == status
+        out, err = capsys.readouterr()
+        return err if status == 2 else json.loads(out) if "--json" in line else out
+
+    return run
+
+
+def test_list(run):
+    assert [entry["id"] for entry in run("list --json")] == list(revenv.ENV_IDS)
+    assert all(env_id in run("list") for env_id in revenv.ENV_IDS)
+
+
+def test_solve_from_a_template(run):
+    Path("mine.toml").write_text(run("solve Overselling --template --set Capacity=15"))
+    assert run("solve mine.toml --json")["value"] == pytest.approx(234.472339)
+    assert "189.16541" in run("solve mine.toml --set capacity=10")
+    demand = '--set demand={name="gamma",a=4,scale=2.5}'
+    assert run(f"solve IsoelasticPricing {demand} --json")["value"] == pytest.approx(106.77256)
+
+
+@pytest.mark.parametrize(
+    ("env", "rows", "column", "first"),
+    [
+        ("Overselling", 120 * 10 * 6, "price", 25),
+        ("OversellingPeriodic", 3 * 10 * 6, "standby_limit", 0),
+        ("SegmentAllocation", 4 * 30, "units", 0),
+        ("IsoelasticPricing", 12 * 20, "price", (116.3685 / 5) ** 0.5),
+        ("NewsvendorPricing", 1 + 12 * 20, "order", 103.935),
+        ("NetworkPricing --set spokes=1", 5 * 400, "capacity[1]", 2.25),
+        ("NetworkPricing --set periods=1", 1, "capacity[9]", 45),
+        ("NestedFares", 1, "booking_limit", 90.5835),
+        ("Perishables --set uncertainty=0", 11, "stock[1,1]", 300),
+    ],
+)
+def test_solve_exports_and_draws_the_policy(run, env, rows, column, first):
+    run(f"solve {env} --out policy.csv --plot")
+    with Path("policy.csv").open() as file:
+        table = list(csv.DictReader(file))
+    assert (len(table), float(table[0][column])) == (rows, pytest.approx(first, rel=1e-5))
+    assert Path("policy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_evaluate_takes_a_name_a_folder_or_a_function(run):
+    trained = run(
+        "train SegmentAllocation --agent dqn --steps 3000 --hyper learning_rate=1e-3 --json"
+    )
+    assert (
+        run(f"evaluate SegmentAllocation {trained['folder']} --json")["value"] == trained["value"]
+    )
+    assert run("evaluate SegmentAllocation static --json")["skill"] == 0
+    Path("my_rule.py").write_text("print('loading')\ndef seven(observation):\n    return 7\n")
+    assert run("evaluate SegmentAllocation my_rule:seven --json")["exact"]
+    assert "pretrained" in run("evaluate SegmentAllocation")
+    assert run("evaluate Overselling static --set capacity=0 --json")["skill"] is None
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve Oversell", "Did you mean 'Overselling'"),
+        ("solve Overselling --set capacity=-1", "capacity=-1"),
+        ("solve Overselling --set capacity", "KEY=VALUE"),
+        ("solve Overselling --set capacity=1 --set capacity=2", "set twice"),
+        ("solve Overselling --plot a.bmp", ".png"),
+        ("solve missing.toml", "No such file"),
+        ("solve", "required"),
+        ("sovle Overselling", "invalid choice"),
+        ("evaluate Overselling nowhere:f", "No module named 'nowhere'"),
+        ("evaluate Overselling some/folder", "holds no agent.json"),
+        ("evaluate Perishables robust --set uncertainty=0.1", "largest uncertainty"),
+        ("train Overselling --agent td3", "does not fit"),
+        ("train Overselling --seed -1", "seed=-1"),
+        ("benchmark Overselling --set seeds=1", "Unknown Overselling parameter"),
+        ("reproduce netwrk", "Did you mean 'network'"),
+    ],
+)
+def test_a_mistake_is_one_line_and_status_2(run, line, cause):
+    [message] = run(line, status=2).splitlines()
+    assert cause in message
+
+
+@pytest.mark.parametrize(
+    "paper", ["allocation", "overselling", "isoelastic", "network", "perishables"]
+)
+def test_each_paper_reproduces(run, paper, monkeypatch):
+    monkeypatch.setattr(_paper_network, "_EPISODES", 20)
+    findings = run(f"reproduce {paper} --json")[paper]
+    assert any(each["verdict"] == "matches" for each in findings)
+    assert all(each["why"] for each in findings if each["verdict"] != "matches")
+    assert list(Path("runs/figures").glob(f"{paper}-*.png"))
+
+
+def test_a_row_that_should_match_and_does_not_fails_the_command(run, monkeypatch):
+    monkeypatch.setitem(
+        _paper_allocation._TABLE_2, "unallocated", ("1", "12", "15", "17", "0", "0")
+    )
+    assert run("reproduce allocation", status=1).count("FAILED") == 1
+
+
+def test_speed_reports_ratios_for_the_same_answers(run, monkeypatch):
+    def once(*jobs, rounds=0):
+        for job in jobs:
+            job()
+        return [1.0] * len(jobs)
+
+    for name, value in {"_ENVS": 8, "NAMES": ["Overselling"], "_fastest": once}.items():
+        monkeypatch.setattr(_speed, name, value)
+    found = run("speed --json")["measurements"]
+    assert len(found) == 9
+    assert all(each["result"] == 1 and "DIFFER" not in each["detail"] for each in found)

@@ -1,0 +1,181 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from revenv import InputError
+from revenv.baselines import policies
+from revenv.experiments import benchmark, load_results
+from revenv.experiments._fingerprint import fingerprint
+
+ENV = "SegmentAllocation"
+QUICK = {"steps": 60_000, "progress": False}
+COMMAND = [
+    sys.executable,
+    "-m",
+    "revenv.experiments",
+    "benchmark",
+    ENV,
+    "--seeds=4",
+    "--steps=60000",
+]
+
+
+def numbers(results):
+    return [(run["config"]["seed"], run["score"], run["curve"]) for run in results.runs[1:]]
+
+
+def stamps(folder):
+    return {path.name: path.stat().st_mtime_ns for path in (folder / "runs").glob("*.json")}
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reference")
+    return benchmark(ENV, seeds=4, out=folder, **QUICK), folder
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_a_run_records_its_config_versions_and_curve(reference):
+    results, folder = reference
+    assert load_results(folder) == results
+    run = results.runs[1]
+    assert run["config"]["hyperparameters"]["steps"] == 60_000
+    assert {"torch", "revmgmt"} <= run["versions"].keys()
+    assert run["curve"][-1]["gap"] == run["score"]["gap"]
+    with (folder / "results.csv").open() as file:
+        assert [row["agent"] for row in csv.DictReader(file)] == [
+            "optimal",
+            "static",
+            "random",
+            *["ppo"] * 4,
+        ]
+    [row], [overall] = results.leaderboard(), results.overall()
+    assert min(row["gaps"]) <= row["gap_interval"][0] <= row["gap"] <= row["gap_interval"][1]
+    assert overall["skill"] == pytest.approx(sum(sorted(row["skills"])[1:3]) / 2)
+
+
+def test_only_an_unchanged_finished_run_is_reused(tmp_path):
+    benchmark(ENV, seeds=2, out=tmp_path, **QUICK)
+    before = stamps(tmp_path)
+    damaged = max(before)
+    (tmp_path / "runs" / damaged).write_text("{")
+    benchmark(ENV, seeds=2, out=tmp_path, **QUICK)
+    assert [name for name, stamp in stamps(tmp_path).items() if stamp != before[name]] == [damaged]
+    benchmark(ENV, seeds=1, out=tmp_path, hyperparameters={"gae_lambda": 0.123}, **QUICK)
+    benchmark(ENV, seeds=1, out=tmp_path, capacity=29, **QUICK)
+    assert len(stamps(tmp_path)) == len(before) + 1 + 2
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_parallel_sweep_resumes_to_the_same_numbers(reference, stop, tmp_path):
+    command = [*COMMAND, "--jobs=2", f"--out={tmp_path}"]
+    # A shell's background job ignores SIGINT, and so would its children.
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        wait_until(lambda: len(stamps(tmp_path)) >= 2)
+        process.send_signal(stop)
+    assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    finished = stamps(tmp_path)
+    assert len(finished) < 5
+    subprocess.run(command, check=True)
+    assert finished.items() <= stamps(tmp_path).items()
+    assert numbers(load_results(tmp_path)) == numbers(reference[0])
+
+
+def test_users_code_runs_and_its_failures_spare_the_others(tmp_path):
+    def trainer(env, seed, report):
+        if seed == 1:
+            raise RuntimeError("<b>no luck</b>")
+        if seed == 2:
+            os._exit(1)
+        report(5, lambda _: 0)
+        return lambda _: env.unwrapped.problem.capacity // 4
+
+    fixed = {"=SUM(A1) $x^$ <script>": policies(ENV)["optimal"]}
+    results = benchmark(
+        ENV, [], 4, out=tmp_path, jobs=2, trainers={"mine": trainer}, policies=fixed
+    )
+    assert [run["config"]["seed"] for run in results.failures] == [1, 2]
+    assert [row["seeds"] for row in results.leaderboard()] == [[0, 3], [None]]
+    assert results.runs[1]["curve"][0]["gap"] == 1
+    page = (tmp_path / "report.html").read_text()
+    assert "&lt;b&gt;no luck" in page
+    assert "<script" not in page
+    assert "http" not in "".join(part.split('"', 1)[-1] for part in page.split("base64,"))
+    assert "'=SUM(A1)" in (tmp_path / "results.csv").read_text()
+
+
+def test_a_trainers_digest_follows_its_code_and_data():
+    def digest(rate=1, body="rate * helper()", helper="2"):
+        space = {"__name__": "__main__"}
+        source = f"def helper(): return {helper}\ndef outer(rate): return lambda env, seed: {body}"
+        exec(source, space)
+        return fingerprint(space["outer"](rate))
+
+    assert digest() == digest()
+    assert len({digest(), digest(rate=2), digest(body="rate + helper()"), digest(helper="3")}) == 4
+
+
+def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(reference, tmp_path):
+    from distributed import Client
+
+    def start(name, *arguments):
+        (tmp_path / name).mkdir()
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        options = ["--scheduler-file", tmp_path / "scheduler.json", *local]
+        processes.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "dask", *arguments, *options], cwd=tmp_path / name
+            )
+        )
+
+    processes = []
+    try:
+        start("scheduler", "scheduler", "--port", "0")
+        for name in ("first", "second"):
+            start(name, "worker", "--nthreads", "1", "--no-nanny", "--name", name)
+        with Client(scheduler_file=tmp_path / "scheduler.json", timeout=120) as client:
+            client.wait_for_workers(2, timeout=120)
+            sweep = [*COMMAND, f"--scheduler={client.scheduler.address}", f"--out={tmp_path}/out"]
+            processes.append(subprocess.Popen(sweep))
+            workers = client.scheduler_info()["workers"]
+            victim = next(address for address in workers if workers[address]["name"] == "first")
+            wait_until(lambda: client.call_stack().get(victim))
+            processes[1].kill()
+            assert processes[-1].wait(timeout=240) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert numbers(load_results(tmp_path / "out")) == numbers(reference[0])
+    assert not list((tmp_path / "second").rglob("*.json"))
+
+
+def test_mistakes_stop_the_sweep_before_it_starts(tmp_path):
+    for arguments, message in [
+        ({"agents": "sac"}, "does not fit"),
+        ({"hyperparameters": {"gama": 1}}, "Did you mean 'gamma'"),
+        ({"seeds": 0}, "seeds=0"),
+        ({"policies": {"ppo": len}}, "used twice"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            benchmark(ENV, out=tmp_path / "out", **arguments)
+    assert not (tmp_path / "out").exists()
+    (tmp_path / "results.json").write_text(
+        json.dumps({"format": "revenv-results", "format_version": 2, "runs": []})
+    )
+    with pytest.raises(InputError, match="Upgrade"):
+        load_results(tmp_path)
