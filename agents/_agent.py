@@ -154,7 +154,7 @@ def load(folder: str | os.PathLike[str]) -> Agent:
         ) from None
 
 
-def pretrained(env: Any, /) -> Agent:
+def pretrained(env: Any) -> Agent:
     """The shipped agent for an environment: the median seed of the published benchmark."""
     problem = getattr(getattr(env, "unwrapped", None), "problem", None) or as_problem(env)
     return load(PRETRAINED / type(problem).__name__)

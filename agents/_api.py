@@ -34,7 +34,6 @@ def require_agents() -> None:
 
 def make_vec_env(
     env: Any,
-    /,
     n_envs: int = 1,
     *,
     seed: int | None = None,
@@ -64,7 +63,6 @@ def make_vec_env(
 
 def train(
     env: Any,
-    /,
     algorithm: str = "ppo",
     seed: int = 0,
     *,

@@ -122,7 +122,6 @@ def _ratios(solution: Solution, value: float, static: float) -> dict[str, Any]:
 def evaluate(
     env: Any,
     policy: Any,
-    /,
     seed: int = 0,
     *,
     episodes: int = 2000,

@@ -138,7 +138,7 @@ class Expectations:
             edges = np.union1d([0.0, 2.0], values / self._unit)
             tails = np.append(np.cumsum(chances[::-1])[::-1], 0.0)
             coefficients = tails[None, np.searchsorted(values / self._unit, edges[:-1], "right")]
-            self.knots = values[values > 0]
+            self.knots = values[(values > 0) & (chances > 1e-9)]
         self._edges = edges
         self._once = PPoly(coefficients, edges).antiderivative()
         self._twice = self._once.antiderivative()

@@ -38,7 +38,7 @@ def heuristics(problem: Problem) -> Policies:
     return solver(problem)._heuristics(problem)
 
 
-def solve(env: Any, /, **parameters: Any) -> Any:
+def solve(env: Any, **parameters: Any) -> Any:
     """Find the optimal policy or, where that is out of reach, a good one and an upper bound.
 
     Args:
@@ -55,7 +55,7 @@ def solve(env: Any, /, **parameters: Any) -> Any:
     return solution
 
 
-def policies(env: Any, /, **parameters: Any) -> dict[str, Policy]:
+def policies(env: Any, **parameters: Any) -> dict[str, Policy]:
     """The baselines by name: "optimal" (only when exact), "static", "random" and the paper's."""
     problem, factored = unwrap(env, parameters)
     others = heuristics(problem)

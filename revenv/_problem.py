@@ -321,6 +321,9 @@ class Problem(BaseModel):
         given = self.model_fields_set - self._unused().keys()
         return _rebuild, (type(self), {name: json_form(getattr(self, name)) for name in given})
 
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        return self.replace(**update or {})  # Pydantic's own would keep the old cached arrays.
+
     def __deepcopy__(self, memo: Any = None) -> Self:
         return self
 

@@ -69,7 +69,7 @@ def as_problem(source: Any, /, **parameters: Any) -> "Problem":
     return problem_class(os.fspath(source))(**parameters)
 
 
-def make(env: Any, /, *, render_mode: str | None = None, **parameters: Any) -> gym.Env:
+def make(env: Any, *, render_mode: str | None = None, **parameters: Any) -> gym.Env:
     """`gym.make` for an id, an instance file or a problem."""
     problem = as_problem(env, **parameters)
     return gym.make(problem.id, render_mode=render_mode, **problem.parameters())
@@ -77,7 +77,6 @@ def make(env: Any, /, *, render_mode: str | None = None, **parameters: Any) -> g
 
 def make_vec(
     env: Any,
-    /,
     num_envs: int = 1,
     *,
     autoreset_mode: gym.vector.AutoresetMode | str = gym.vector.AutoresetMode.NEXT_STEP,

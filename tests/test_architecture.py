@@ -60,7 +60,5 @@ def test_public_names_change_only_on_purpose(module):
     assert importlib.import_module(module).__all__ == PUBLIC[module].split()
 
 
-def test_every_id_has_random_instances_and_a_page():
+def test_every_id_has_random_instances():
     assert tuple(f"RevMgmt/{name}-v0" for name in RANDOM) == revenv.ENV_IDS
-    pages = "".join(page.read_text() for page in (ROOT / "docs/environments").glob("*.md"))
-    assert all(f"# `{env_id}`" in pages for env_id in revenv.ENV_IDS)

@@ -56,7 +56,7 @@ def test_a_shipped_agent_is_scored_with_no_torch_and_nowhere_to_cache(site):
 
 @pytest.mark.parametrize(
     ("arguments", "extra"),
-    [("train Overselling", "agents"), ("benchmark Overselling --scheduler 127.0.0.1:1", "cluster")],
+    [("train Overselling", "agents"), ("benchmark Overselling --scheduler unused", "cluster")],
 )
 def test_a_missing_extra_is_named(site, arguments, extra):
     result = command(site, *arguments.split())

@@ -1,0 +1,70 @@
+"""The manual's examples run, and print what their comments say."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import revenv
+from revenv._registry import as_problem
+from revenv.experiments._cli import _parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    found = re.findall(rf"(?ms)^( *)```{language}\n(.*?)^ *```", page.read_text())
+    return [re.sub(rf"(?m)^{indent}", "", text) for indent, text in found]
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+@pages_with("python")
+def test_python_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "toml"):
+        Path("mine.toml").write_text(text)
+    space = {"__name__": "__main__"}
+    for text in blocks(page, "python"):
+        exec(text, space)
+        printed = capsys.readouterr().out
+        for promised in re.findall(r"(?m)^ *print\(.*\)  # (.*)", text):
+            assert promised in printed
+
+
+@pages_with("sh")
+def test_shell_examples(page, tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = "".join(blocks(page, "sh"))
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+
+
+def test_commands_too_long_to_run_at_least_parse():
+    text = "".join(block for page in PAGES for block in blocks(page, "console"))
+    lines = re.findall(r"(?m)^revenv (.*)", text)
+    assert lines
+    for line in lines:
+        _parser().parse_args(shlex.split(line, comments=True))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("env_id", revenv.ENV_IDS)
+def test_an_environments_page_names_every_parameter_and_observation(env_id):
+    [text] = [page.read_text() for page in PAGES if page.read_text().startswith(f"# `{env_id}`")]
+    problem = as_problem(env_id)
+    names = [*type(problem).model_fields, *problem._state_layout.shapes]
+    assert [name for name in names if f"`{name}`" not in text] == []
