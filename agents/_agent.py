@@ -5,6 +5,7 @@ import io
 import json
 import os
 import zipfile
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from revenv._compile import Array
 from revenv._errors import InputError, show
-from revenv._output import make_folder, to_json, write_atomically
+from revenv._output import make_folder, to_json, user_path, write_atomically
 from revenv._policy import BatchPolicy
 from revenv._problem import Problem
 from revenv._registry import as_problem, problem_class
@@ -21,7 +22,7 @@ from revenv._registry import as_problem, problem_class
 FORMAT, FORMAT_VERSION = "revenv-agent", 1
 PRETRAINED = Path(__file__).parent / "pretrained"
 _MOST_WEIGHT_BYTES = 1_000_000_000
-_ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "relu": lambda values: np.maximum(values, 0.0)}
+_ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "relu": partial(np.maximum, 0.0)}
 
 
 def library_versions() -> dict[str, str]:
@@ -120,7 +121,7 @@ def _read_layers(path: Path, digest: str) -> list[tuple[Array, Array]]:
 
 def load(folder: str | os.PathLike[str]) -> Agent:
     """Open a saved agent. This runs no code from the files, and needs no torch."""
-    path = Path(folder).expanduser()
+    path = user_path(folder)
     if not (path / "agent.json").is_file():
         raise InputError(
             f"{path} holds no agent.json. Give a folder that agent.save() or revenv train wrote."

@@ -9,6 +9,7 @@ from typing import Any
 from revenv._errors import InputError, show, unknown, whole_number
 from revenv._fields import plain
 from revenv._instance_files import read_table
+from revenv._output import user_path
 from revenv._problem import Problem
 
 ALGORITHMS = ("ppo", "a2c", "dqn", "sac", "td3", "maskable_ppo")
@@ -30,7 +31,7 @@ def fitting_algorithms(problem: Problem) -> list[str]:
 
 def read_overrides(given: Mapping[str, Any] | str | os.PathLike[str] | None) -> dict[str, Any]:
     """Hyperparameters from a mapping or a file. Their names are all in lower case."""
-    table = read_table(Path(given)) if isinstance(given, str | os.PathLike) else given or {}
+    table = read_table(user_path(given)) if isinstance(given, str | os.PathLike) else given or {}
     if not isinstance(table, Mapping):
         raise InputError(f"hyperparameters={show(given)}: give a dict, or a TOML or JSON file.")
     overrides = {}
@@ -51,7 +52,7 @@ def _literal(name: str, value: Any) -> Any:
             value = json.loads(value.lower())
         except ValueError:
             return value.strip().lower()
-    if not isinstance(value, int | float | list | None) or value != value:
+    if not isinstance(value, int | float | list | None) or str(value) in ("nan", "inf", "-inf"):
         raise InputError(
             f"{name}={show(value)}: a hyperparameter is stored as JSON, so give a number, a word "
             "or a list. For more, use Stable-Baselines3 itself on revenv.agents.make_vec_env."

@@ -15,11 +15,12 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
 from threadpoolctl import threadpool_limits
 
-from revenv._errors import InputError, show, unknown, whole_number
+from revenv._errors import InputError
 from revenv._output import make_folder, progress_bar
 from revenv._problem import Problem
 from revenv.agents._adapter import NativeVecEnv
 from revenv.agents._agent import Agent, library_versions
+from revenv.agents._checks import check_values
 from revenv.agents._scaling import Scaled
 from revenv.agents._settings import settings_for
 
@@ -33,47 +34,23 @@ _CLASSES: dict[str, Any] = {
 }
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _NOT_SETTINGS = {
-    *("policy", "env", "seed", "device", "verbose", "policy_kwargs", "tensorboard_log"),
+    *("policy", "env", "seed", "device", "verbose", "tensorboard_log"),
     *("action_noise", "use_sde", "sde_sample_freq", "use_sde_at_warmup", "_init_setup_model"),
 }
-_COUNTS = ("n_envs", "n_steps", "batch_size", "n_epochs", "buffer_size")
 
 
-def _sb3_names(algorithm: str) -> list[str]:
-    return [n for n in inspect.signature(_CLASSES[algorithm]).parameters if n not in _NOT_SETTINGS]
+def _sb3_defaults(algorithm: str) -> dict[str, Any]:
+    parameters = inspect.signature(_CLASSES[algorithm]).parameters
+    return {
+        name: parameter.default
+        for name, parameter in parameters.items()
+        if name not in _NOT_SETTINGS and not name.endswith(("_class", "_kwargs"))
+    }
 
 
 def check_settings(problem: Problem, algorithm: str, settings: dict[str, Any]) -> None:
-    """Refuse a hyperparameter that this algorithm would not use, or that has the wrong form."""
-    tuned = settings_for(problem, algorithm)
-    known = {n: p.default for n, p in inspect.signature(_CLASSES[algorithm]).parameters.items()}
-    known = {name: known[name] for name in _sb3_names(algorithm)} | tuned
-    for name, value in settings.items():
-        if name not in known:
-            raise InputError(unknown(f"{algorithm} hyperparameter", name, known))
-        if name in _COUNTS:
-            whole_number(name, value, 1)
-        elif name == "net_arch":
-            if not isinstance(value, list):
-                raise InputError(
-                    f"net_arch={show(value)}: give a list of widths, such as [64, 64]."
-                )
-            for width in value:
-                whole_number("a width in net_arch", width, 1, 4096)
-        elif name == "activation" and value not in list(_ACTIVATIONS):
-            raise InputError(unknown("activation", value, _ACTIVATIONS))
-        elif isinstance(known[name], bool) and not isinstance(value, bool):
-            raise InputError(f"{name}={show(value)}: give true or false.")
-        elif type(known[name]) in (int, float):
-            positive = name.endswith(("_scale", "_gain")) or name == "learning_rate"
-            signed = name in ("log_std_init", "gradient_steps")
-            if type(value) not in (int, float) or not (
-                signed or value > 0 or value == 0 >= positive
-            ):
-                kind = (
-                    "number" if signed else "positive number" if positive else "number, 0 or more"
-                )
-                raise InputError(f"{name}={show(value)}: give a {kind}.")
+    defaults = _sb3_defaults(algorithm) | settings_for(problem, algorithm)
+    check_values(problem, algorithm, settings, defaults)
 
 
 def _build(
@@ -82,7 +59,7 @@ def _build(
     adapter = NativeVecEnv(problem, settings["n_envs"], settings.get("factored", False))
     scales = settings["observation_gain"], settings.get("action_scale", 1), settings["return_scale"]
     env = Scaled(adapter, *scales)
-    arguments = {name: settings[name] for name in settings.keys() & _sb3_names(algorithm)}
+    arguments = {name: settings[name] for name in settings.keys() & _sb3_defaults(algorithm).keys()}
     rate = settings["learning_rate"]
     arguments["learning_rate"] = LinearSchedule(rate, rate * settings["learning_rate_left"], 1.0)
     if "action_noise_std" in settings:
@@ -145,9 +122,16 @@ class _Monitor(BaseCallback):
             share = 1 - done * (1 - self._settings["ent_coef_left"])
             self.model.ent_coef = self._settings["ent_coef"] * share  # type: ignore[attr-defined]
         self._advance(self.model.num_timesteps)
+        self._on_training_end()
         if self._tenths < int(10 * done) < 10:
             self._tenths = int(10 * done)
             self._report()
+
+    def _on_training_end(self) -> None:
+        if not all(weights.abs().max() < 1e6 for weights in self.model.policy.parameters()):
+            raise InputError(
+                f"Training diverged at learning_rate={self._settings['learning_rate']}. Lower it."
+            )
 
     def _on_step(self) -> bool:
         return True

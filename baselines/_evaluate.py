@@ -95,7 +95,7 @@ class _Simulation:
     def estimate(self, player: Player) -> tuple[float, float, Episodes]:
         solution, played = self.solution, self._play(player)
         if self.method == "q":
-            return *mean_and_stderr(solution.upper_bound - played.losses), played
+            return *mean_and_stderr(solution.upper_bound - played.tallies), played
         if self.method == "returns":
             return *mean_and_stderr(played.returns), played
         best = self._remembered("best", lambda: self._play(self._player(solution.policy)))

@@ -84,6 +84,11 @@ def _atoms(distribution: Distribution) -> tuple[Array, Array, float] | None:
     values, chances = values[chances > 1e-18], chances[chances > 1e-18]
     if (rest := 1 - chances.sum()) < 1e-11:
         return values, chances / chances.sum(), np.inf
+    if rest > 1e-6:
+        raise InputError(
+            f"{distribution.to_json()} spreads over more than {_MOST_ATOMS:,} values, which is the "
+            "solver's limit. Give a continuous distribution, such as a gamma, or a histogram."
+        )
     beyond = max((distribution.mean - values @ chances) / rest, values[-1] + 1)
     return np.append(values, beyond), np.append(chances, rest), values[-1]
 

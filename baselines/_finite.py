@@ -22,6 +22,10 @@ class Trace(NamedTuple):
     actions: Array
 
 
+def _grid(problem: Problem) -> tuple[int, ...]:
+    return tuple(int(high) + 1 for high in problem._highest[1:])
+
+
 def cells(problem: Problem, states: Array) -> tuple[Array, ...]:
     """The indices of states in a [period, *state] table."""
     return problem._periods(states), *states[:, 1:].astype(np.int64).T
@@ -35,20 +39,23 @@ class FiniteSolution(Solution):
         policy_table: [period, *state] the optimal action.
     """
 
-    def __init__(self, problem: Any) -> None:
-        super().__init__(problem)
-        self._grid = tuple(int(high) + 1 for high in problem._highest[1:])
-        self._first = tuple(int(entry) for entry in problem._start[1:])
-        self._choices = math.prod(problem._factors)
-        states = math.prod(self._grid)
-        size = 12.0 * (problem._steps + 1) * states + self._workspace()
+    @classmethod
+    def _check_solvable(cls, problem: Any) -> None:
+        states = (problem._steps + 1.0) * math.prod(_grid(problem))
+        workspace, work_per_state = cls._costs(problem)
+        size, work = 12 * states + workspace, states * work_per_state
         what, fix = f"Solving this {problem.id}", "Use a smaller capacity or fewer periods."
         check_memory(what, size, fix)
-        if (work := float(problem._steps) * states * self._work_per_state()) > _MOST_OPERATIONS:
+        if work > _MOST_OPERATIONS:
             raise InputError(
                 f"{what} needs about {work:.1e} operations and {size / 1e9:,.2f} GB of memory, and "
                 f"the limit is {_MOST_OPERATIONS:.0e} operations. {fix}"
             )
+
+    def __init__(self, problem: Any) -> None:
+        super().__init__(problem)
+        self._grid, self._choices = _grid(problem), math.prod(problem._factors)
+        self._first = tuple(int(entry) for entry in problem._start[1:])
         self.value_table = np.empty((problem._steps + 1, *self._grid))
         self.policy_table = np.empty((problem._steps, *self._grid), dtype=np.int32)
         self.value_table[-1] = self._final_values()
@@ -71,12 +78,10 @@ class FiniteSolution(Solution):
     def _final_values(self) -> Array:
         return np.zeros(self._grid)
 
-    def _workspace(self) -> float:
-        """The bytes that one period's step needs."""
-        return 64.0 * math.prod(self._grid)
-
-    def _work_per_state(self) -> float:
-        return self._choices
+    @classmethod
+    def _costs(cls, problem: Any) -> tuple[float, float]:
+        """The bytes that one period's step needs, and its operations for each state."""
+        return 64.0 * math.prod(_grid(problem)), math.prod(problem._factors)
 
     def _induct(self) -> None:
         for period in reversed(range(self.problem._steps)):

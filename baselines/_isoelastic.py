@@ -153,9 +153,9 @@ class IsoelasticSolution(Solution):
             problem, lambda: stock, lambda t, left: (table[0, t] / left) ** exponent
         )
         seeds = episode_seeds(Purpose.VALUE, 0, 2000)
-        clipping = simulate(problem, actor(self.policy), seeds, self._clipping_losses).losses
-        self.value, self.stderr = mean_and_stderr(-np.maximum(clipping, 0.0))
-        self.value += self.upper_bound
+        clipping = simulate(problem, actor(self.policy), seeds, self._clipping_losses).tallies
+        loss, self.stderr = mean_and_stderr(np.maximum(clipping, 0.0))
+        self.value = self.upper_bound - loss
 
     def _profit(self, stock: Any) -> Any:
         return self._factors[0] * stock**self._power - self.problem._constants.unit_cost * stock

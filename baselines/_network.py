@@ -16,10 +16,18 @@ from revenv.baselines._network_legs import Legs, leg_bound
 from revenv.baselines._network_one_period import stochastic_curve
 from revenv.baselines._network_policies import by_period, disaggregated, paper_policies, rolling
 from revenv.baselines._network_program import allocate, fit_limits
-from revenv.baselines._simulate import Purpose, best_of, episode_seeds, mean_and_stderr
+from revenv.baselines._simulate import (
+    Purpose,
+    actor,
+    best_of,
+    episode_seeds,
+    mean_and_stderr,
+    simulate,
+)
 from revenv.baselines._solution import Policies, Policy, Solution
 
 _MOST_RESOURCES, _MOST_ACTIVITIES, _MOST_PERIODS = 500, 200_000, 500
+_LEAST_MARGIN = 2e-4
 
 
 @lru_cache(maxsize=4)
@@ -35,6 +43,12 @@ def _shares_no_resource(problem: Any) -> bool:
 def _has_no_noise(problem: Any) -> bool:
     atoms = problem._demand_noise.atoms
     return atoms is not None and len(atoms[0]) == 1
+
+
+def _is_smooth(problem: Any) -> bool:
+    """Lumps in the noise put kinks in revenue, and a grid of prices can miss those by far."""
+    survival = problem._demand_noise.survival(1.02 ** np.arange(-500, 500))
+    return bool(-np.diff(survival).min() < 0.06)
 
 
 def _separately(problem: Any, refinement: int, protect: bool = True) -> tuple[float, Policy]:
@@ -71,14 +85,14 @@ def _separately(problem: Any, refinement: int, protect: bool = True) -> tuple[fl
 
 def _extrapolate(coarse: float, fine: float) -> float:
     """The limit of values at refinements 2 and 3, whose errors fall with the step squared."""
-    return fine + 0.8 * (fine - coarse)
+    return max(fine + 0.8 * (fine - coarse), fine, coarse)
 
 
 class NetworkSolution(Solution):
     """The optimum, or the best baseline and the lowest bound.
 
     Attributes:
-        policy_name: "optimal", or the baseline that `policy` is.
+        policy_name: "optimal"; or a baseline's name; or "lattice", if that is not proven optimal.
         grid_error: for an optimum found on a lattice, the relative change between two lattices.
         bid_prices: with one period, what one more unit of each resource is worth.
         lower_bound, deterministic_bound: the paper's J_LB and J_UB.
@@ -97,7 +111,8 @@ class NetworkSolution(Solution):
         from revenv.baselines._solve import heuristics
 
         super().__init__(problem)
-        candidates = heuristics(problem)
+        candidates = dict(heuristics(problem))
+        del candidates["static"], candidates["unconstrained_price"]  # These two never win.
         self.deterministic_bound = float(bounds.deterministic(problem).objective[0])
         self.lower_bound = bounds.lower_bound(problem, self.deterministic_bound)
         fluid, legs = _relaxations(problem)
@@ -108,14 +123,21 @@ class NetworkSolution(Solution):
         self.policy_name = "optimal"
         if problem.periods == 1:
             self._solve_one_period()
-        elif _has_no_noise(problem) or not self._solve_on_lattices():
-            # Without noise the deterministic policy is optimal, and otherwise these two never win.
-            others = {
-                n: p for n, p in candidates.items() if n not in ("static", "unconstrained_price")
-            }
-            episodes = 2 if _has_no_noise(problem) else self._affordable_episodes()
-            self.policy_name, self.value, self.stderr = best_of(problem, dict(others), episodes)
-            self.policy = candidates[self.policy_name]
+        elif _has_no_noise(problem) or not self._solve_on_lattices(candidates):
+            self._choose(candidates)
+
+    def _choose(self, candidates: dict[str, Policy]) -> None:
+        """Take the best policy in a trial, and measure it on fresh noise."""
+        problem = self.problem
+        episodes = 2 if _has_no_noise(problem) else self._affordable_episodes()
+        self.policy_name = best_of(problem, candidates, episodes // 10)
+        self.policy = candidates[self.policy_name]
+        seeds = episode_seeds(Purpose.VALUE, 0, episodes)
+        played = simulate(problem, actor(self.policy), seeds, self._expected_revenue)
+        # Each period's revenue less its expectation has mean 0, so it can cancel noise for free.
+        luck = played.returns - played.tallies
+        weight = np.cov(played.returns, luck)[0, 1] / luck.var(ddof=1) if luck.var() else 0.0
+        self._estimate_value(played.returns - weight * luck)
 
     def _affordable_episodes(self) -> int:
         resources, products = self.problem._network.incidence.shape
@@ -131,27 +153,28 @@ class NetworkSolution(Solution):
         ]
         self.policy = rolling(problem, lambda period: program)
         action = self.policy(problem._observe(problem._start[None])).astype(np.float64)
-        self.value = float(self._expected_revenue(problem._start[None], action)[0])
+        self.value = float(self._expected_revenue(0, problem._start[None], action)[0])
         if not self.exact:  # Revenue need not be concave in the limit, if the noise has two peaks.
             self.policy_name = "ddm"
 
-    def _solve_on_lattices(self) -> bool:
-        """Recursion (7) on two lattices. False if it does not apply, or they disagree too much."""
+    def _solve_on_lattices(self, candidates: dict[str, Policy]) -> bool:
+        """Recursion (7) on two lattices. If its error is in doubt, it only adds a candidate."""
         problem = self.problem
         solver: Any = _separately if _shares_no_resource(problem) else two_legs.solve_on_lattice
         if solver is not _separately and not two_legs.applies(problem):
             return False
-        if (coarse := solver(problem, 2)) is None:
+        if (first := solver(problem, 2)) is None:
             return False
-        fine, policy = solver(problem, 3)
-        # Lattice values approach the optimum from below. The margin would cover errors that fall
-        # only with the step.
-        value, bound = _extrapolate(coarse[0], fine), fine + 2 * abs(fine - coarse[0])
-        if bound - value > self.tolerance * bound or abs(fine - coarse[0]) > self.tolerance * bound:
+        coarse, (fine, candidates["lattice"]) = first[0], solver(problem, 3)
+        # Lattice values approach the optimum from below. Twice the change would cover errors that
+        # fall only with the step, and the least margin covers lattices that agree by chance.
+        value, change = _extrapolate(coarse, fine), abs(fine - coarse)
+        bound = max(fine + 2 * change, value * (1 + _LEAST_MARGIN))
+        if max(bound - value, change) > self.tolerance * bound or not _is_smooth(problem):
             return False
         self.upper_bound = min(self.upper_bound, bound)
-        self.value, self.policy = min(value, self.upper_bound), policy
-        self.grid_error = abs(fine - coarse[0]) / (fine or 1.0)
+        self.value, self.policy = min(value, self.upper_bound), candidates["lattice"]
+        self.grid_error = change / (fine or 1.0)
         return True
 
     @cached_property
@@ -178,11 +201,11 @@ class NetworkSolution(Solution):
             return None
         return _extrapolate(*(_separately(self.problem, each, False)[0] for each in (2, 3)))
 
-    def _expected_revenue(self, states: Array, actions: Array) -> Array:
+    def _expected_revenue(self, period: int, states: Array, actions: Array) -> Array:
         problem, decision = self.problem, self.problem._decode(states, actions)
         limits = fit_limits(problem, decision["limits"], problem._capacities(states), most=1.0)
         _, _, intercept, slope = problem._network
-        means = np.maximum(intercept[0] - slope[0] * decision["prices"], 1e-200)
+        means = np.maximum(intercept[period] - slope[period] * decision["prices"], 1e-200)
         sales = means * expectations(problem._demand_noise).sales(limits / means)
         return (decision["prices"] * sales).sum(axis=1)
 
@@ -191,7 +214,7 @@ class NetworkSolution(Solution):
         return bool(self.problem.periods == 1)
 
     def _losses(self, period: int, states: Array, actions: Array) -> Array:
-        return self.upper_bound - self._expected_revenue(states, actions)
+        return self.upper_bound - self._expected_revenue(period, states, actions)
 
     @classmethod
     def _may_be_exact(cls, problem: Any) -> bool:
@@ -199,7 +222,7 @@ class NetworkSolution(Solution):
         return simple or _shares_no_resource(problem) or two_legs.applies(problem)
 
     @classmethod
-    def _heuristics(cls, problem: Any) -> Policies:
+    def _check_solvable(cls, problem: Any) -> None:
         resources, products = problem._network.incidence.shape
         activities = products * problem.periods
         if (
@@ -213,6 +236,9 @@ class NetworkSolution(Solution):
                 f"memory. The limits are {_MOST_RESOURCES} resources, {_MOST_PERIODS} periods and "
                 f"{_MOST_ACTIVITIES:,} products x periods."
             )
+
+    @classmethod
+    def _heuristics(cls, problem: Any) -> Policies:
         found = paper_policies(problem)
         if problem.periods == 1 or (legs := _relaxations(problem)[1]) is None:
             reason = "leg_values needs the leg bound: two periods or more, and few distinct legs."

@@ -166,6 +166,7 @@ def solve_on_lattice(problem: Any, refinement: int) -> tuple[float, Policy] | No
     def decide(period: int, capacities: Array) -> tuple[Array, Array]:
         inside = np.minimum(capacities, [axis[-1] for axis in axes])
         prices, limits = np.hsplit(tables[-1 - period](inside), 2)
-        return prices, limits
+        # Offer capacity beyond the lattice too: a tiny share of it would round to 0 in an action.
+        return prices, limits + problem._most_sellable(capacities - inside) / 3
 
     return float(RectBivariateSpline(*axes, values)(*spans)[0, 0]), by_period(problem, decide)

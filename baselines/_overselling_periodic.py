@@ -59,11 +59,11 @@ class PeriodicSolution(OversellingBaseSolution):
         self._laws: dict[tuple[float, float], _Period] = {}
         super().__init__(problem)
 
-    def _workspace(self) -> float:
-        return super()._workspace() + 24.0 * self._grid[0] ** 2
-
-    def _work_per_state(self) -> float:
-        return self._choices + len(self.problem.prices) * self._grid[0] / 20  # BLAS is that fast.
+    @classmethod
+    def _costs(cls, problem: Any) -> tuple[float, float]:
+        workspace, work = super()._costs(problem)
+        matrix_work = len(problem.prices) * problem.capacity / 20  # BLAS is that much faster.
+        return workspace + 24.0 * problem.capacity**2, work + matrix_work
 
     def _law(self, period: int, price: int) -> _Period:
         means = self._demand[0][period, price], self._demand[1][period, price]

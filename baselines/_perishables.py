@@ -10,7 +10,7 @@ from revenv._compile import Array
 from revenv.baselines._perishables_bound import expected_hindsight
 from revenv.baselines._perishables_plans import InfeasibleError, Plan, make_plan
 from revenv.baselines._perishables_program import Market, Quadratic
-from revenv.baselines._simulate import Purpose, best_of, episode_seeds, simulate
+from revenv.baselines._simulate import Purpose, actor, best_of, episode_seeds, simulate
 from revenv.baselines._solution import Policies, Policy, Solution, constant_policy
 
 _PROGRAMS = {
@@ -139,17 +139,22 @@ class PerishablesSolution(Solution):
         if _nothing_to_sell(problem):  # Only the solver's rounding would be left.
             self.upper_bound = 0.0
         episodes = episodes if market.spread.any() else 2
-        self.policy_name, self.value, self.stderr = best_of(problem, dict(candidates), episodes)
+        self.policy_name = best_of(problem, candidates, episodes // 10)
         self.policy = candidates[self.policy_name]
+        seeds = episode_seeds(Purpose.VALUE, 0, episodes)
+        self._estimate_value(simulate(problem, actor(self.policy), seeds).returns)
 
     @classmethod
     def _may_be_exact(cls, problem: Any) -> bool:
         return _nothing_to_sell(problem) or not problem._constants.uncertainty.any()
 
     @classmethod
+    def _check_solvable(cls, problem: Any) -> None:
+        Market(problem).check_concave()
+
+    @classmethod
     def _heuristics(cls, problem: Any) -> Policies:
         market, programs = Market(problem), dict(_PROGRAMS)
-        market.check_concave()
         if problem.assurance != "none":
             programs["forecast_assured"] = False, problem.assurance
         plans, reasons = {}, {}

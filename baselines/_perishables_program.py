@@ -34,7 +34,8 @@ class Market:
             )
         self.potential = constants.potential[start:].ravel()
         self.spread = self.potential * constants.uncertainty[start:].ravel()
-        self.units = np.tile(np.maximum(constants.highest_price, 1e-100), self.periods)
+        highest = constants.highest_price
+        self.units = np.tile(np.where(highest > 0, highest, highest.max() or 1.0), self.periods)
         self.stock = np.ravel(problem.stock)
         shape = (self.periods, *problem._shape)
         own, cross = (each[start:].reshape(shape).mT for each in constants[1:3])
@@ -53,6 +54,9 @@ class Market:
         self.carry = sparse.diags_array([band.ravel() for band in bands], offsets=offsets).tocsr()
         self.totals = sparse.hstack([sparse.eye_array(self.items)] * self.periods).tocsr()
         self.demand_response = self.carry @ self.response
+        # No play sells more than this, and a far larger stock would upset the solver's scaling.
+        largest = self.potential + self.spread + abs(self.response) @ self.units
+        self._ample = 4 * problem.periods * largest.reshape(self.periods, -1).max(axis=0)
 
     def demand(self, potential: Array, prices: Array) -> Array:
         return self.carry @ (potential - self.response @ prices)
@@ -92,7 +96,8 @@ class Market:
 
     def supply_limits(self, low: Array, high: Array, stock: Array) -> Array:
         """[..., row] the right side of `supply_rows`, for potentials between `low` and `high`."""
-        return np.concatenate([low, stock - high @ (self.totals @ self.carry).T], axis=-1)
+        room = stock - high @ (self.totals @ self.carry).T
+        return np.concatenate([low, np.minimum(room, self._ample)], axis=-1)
 
 
 class Quadratic:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ from revenv._errors import InputError, check_memory, show
 from revenv._policy import BatchPolicy
 from revenv._problem import Problem
 from revenv._unwrap import is_sb3
-from revenv.baselines._footprint import footprint
+from revenv.baselines._footprint import Footprint
 from revenv.baselines._simulate import Actor
 from revenv.baselines._solution import FactoredPolicy, RandomPolicy
 
@@ -26,6 +27,24 @@ def _check_spaces(problem: Problem, observations: gym.Space, actions: gym.Space)
             f"instance of {problem.id} has {problem._observation_space()} and {fitting[0]}. Score "
             "it on the instance it was trained on, or train on this one."
         )
+
+
+def _keywords(predict: Any) -> set[str]:
+    """Which of SB3's arguments this `predict` takes."""
+    with suppress(TypeError, ValueError):
+        names = list(inspect.signature(predict).parameters)[1:]  # The first may be called "state".
+        return {"state", "episode_start", "deterministic", "action_masks"} & set(names)
+    return set()
+
+
+def _takes_one_observation(method: Any, keywords: set[str]) -> bool:
+    try:
+        inspect.signature(method).bind(None, **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    except ValueError:  # Some built-in functions have no signature.
+        pass
+    return True
 
 
 class Player:
@@ -41,14 +60,12 @@ class Player:
         policy = RandomPolicy(problem, seed) if isinstance(policy, RandomPolicy) else policy
         self.policy: Any = policy
         self._method = getattr(self.policy, "predict", self.policy)
-        if not callable(self._method):
+        self._keywords = _keywords(self._method) if hasattr(policy, "predict") else set()
+        if not _takes_one_observation(self._method, self._keywords):
             raise InputError(
                 f"policy={show(policy)}: give a function of one observation, an object with "
                 "predict(), or a baseline's name."
             )
-        self._keywords = set()
-        if hasattr(policy, "predict"):
-            self._keywords = set(inspect.signature(self._method).parameters)
         self._memory: Any = None
         self._episode_start = True
         sb3 = is_sb3(policy, "base_class", "BaseAlgorithm") or is_sb3(
@@ -138,14 +155,14 @@ class Player:
             return not isinstance(self.policy, RandomPolicy)
         env = PricingEnv(self.problem)
         list(self._play(env, int(seeds[0])))  # A first call may set things up.
-        self._footprint, steady = footprint(self.policy), True
+        self._footprint, steady = Footprint(self.policy), True
         for episode, seed in enumerate(seeds[:20].tolist()):
             for period, (observation, action) in enumerate(self._play(env, seed)):
                 earlier = self._answers.setdefault(observation.tobytes(), action)
                 steady &= np.array_equal(earlier, action) and self._memory is None
                 if episode == 0 and period < 2:
-                    steady &= footprint(self.policy) == self._footprint
-        return steady and footprint(self.policy) == self._footprint
+                    steady &= self._footprint.unchanged()
+        return steady and self._footprint.unchanged()
 
     def confirms(self, observations: Array, actions: Array) -> bool:
         """After `seems_markov`: does it give these answers again, in any order and in real play?"""
@@ -157,4 +174,4 @@ class Player:
         repeats = math.ceil(2000 / max(len(observations), 1))
         order = np.random.default_rng(0).permutation(np.arange(len(observations)).repeat(repeats))
         same = all(np.array_equal(self._ask_one(observations[row]), actions[row]) for row in order)
-        return same and footprint(self.policy) == self._footprint
+        return same and self._footprint.unchanged()

@@ -43,8 +43,10 @@ class AllocationSolution(FiniteSolution):
             response, largest, np.full(len(plan), np.inf), where=largest > 0
         )
 
-    def _work_per_state(self) -> float:
-        return 20.0 * self._choices
+    @classmethod
+    def _costs(cls, problem: Any) -> tuple[float, float]:
+        workspace, work = super()._costs(problem)
+        return workspace, 20 * work  # Each action takes that many passes over the stocks.
 
     def _backup(self, period: int, following: Array, actions: Array) -> Array:
         """The expected profits (10) and (11)."""

@@ -1,7 +1,7 @@
 """Plays many episodes at once, on noise that a seed fixes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Purpose(IntEnum):
 
 class Episodes(NamedTuple):
     returns: Array
-    losses: Array  # The sum of V* - Q* along each episode, if asked for.
+    tallies: Array  # The sum of `tally(period, states, actions)` along each episode.
     unsold: Array
 
 
@@ -45,7 +45,7 @@ def simulate(
     problem: Problem,
     act: Actor,
     seeds: Array,
-    losses: Callable[[int, Array, Array], Array] | None = None,
+    tally: Callable[[int, Array, Array], Array] | None = None,
 ) -> Episodes:
     result = Episodes(*np.zeros((3, len(seeds))))
     at_once = max(1, 4_000_000 // (len(problem._start) + problem._action_size))
@@ -59,8 +59,8 @@ def simulate(
                 break
             chosen = act(period, episodes[live], observations[live])
             chosen = problem._check_actions(chosen, live.shape)
-            if losses is not None:
-                result.losses[episodes[live]] += losses(period, batch.states[live], chosen)
+            if tally is not None:
+                result.tallies[episodes[live]] += tally(period, batch.states[live], chosen)
             actions = np.zeros((len(episodes), *chosen.shape[1:]), dtype=chosen.dtype)
             actions[live] = chosen
             observations, rewards, dones = batch.step(actions, idle=over)
@@ -74,12 +74,8 @@ def mean_and_stderr(samples: Array) -> tuple[float, float]:
     return float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(len(samples))
 
 
-def best_of(
-    problem: Problem, candidates: dict[str, BatchPolicy], episodes: int
-) -> tuple[str, float, float]:
-    """The name of the best policy in a paired trial, and its value and error on fresh noise."""
-    trial = episode_seeds(Purpose.SELECT, 0, max(2, episodes // 10))
+def best_of(problem: Problem, candidates: Mapping[str, BatchPolicy], episodes: int) -> str:
+    """The name of the best policy in a paired trial."""
+    trial = episode_seeds(Purpose.SELECT, 0, max(2, episodes))
     means = {n: simulate(problem, actor(p), trial).returns.mean() for n, p in candidates.items()}
-    name = max(means, key=means.__getitem__)
-    fresh = episode_seeds(Purpose.VALUE, 0, episodes)
-    return name, *mean_and_stderr(simulate(problem, actor(candidates[name]), fresh).returns)
+    return max(means, key=means.__getitem__)

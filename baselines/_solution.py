@@ -10,6 +10,7 @@ from revenv._compile import Array
 from revenv._errors import InputError, unknown
 from revenv._policy import BatchPolicy
 from revenv._problem import Problem
+from revenv.baselines._simulate import mean_and_stderr
 
 
 class Policy(BatchPolicy):
@@ -104,10 +105,20 @@ class Solution:
             f"upper_bound={self.upper_bound:.8g}, exact={self.exact})"
         )
 
+    def _estimate_value(self, samples: Array) -> None:
+        """A mean above the bound is sampling error, unless it is far above."""
+        self.value, self.stderr = mean_and_stderr(samples)
+        if self.value <= self.upper_bound + 5 * self.stderr:
+            self.value = min(self.value, self.upper_bound)
+
     @classmethod
     def _heuristics(cls, problem: Any) -> Policies:
         """ "static" and the paper's policies. Each does its work when it is first played."""
         raise NotImplementedError
+
+    @classmethod
+    def _check_solvable(cls, problem: Any) -> None:
+        """Refuse at once a problem that is too large, or otherwise out of the solver's reach."""
 
     @classmethod
     def _may_be_exact(cls, problem: Any) -> bool:

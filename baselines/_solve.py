@@ -23,9 +23,13 @@ _SOLVERS = {
 """Named, not imported, so that solving one problem loads no other's libraries."""
 
 
+@lru_cache(maxsize=4)
 def solver(problem: Problem) -> type[Solution]:
+    """The problem's solver, unless that refuses it."""
     module, name = _SOLVERS[type(problem).__name__].split(".")
-    return getattr(importlib.import_module(f"revenv.baselines.{module}"), name)
+    found: type[Solution] = getattr(importlib.import_module(f"revenv.baselines.{module}"), name)
+    found._check_solvable(problem)
+    return found
 
 
 @lru_cache(maxsize=4)

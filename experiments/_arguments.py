@@ -7,10 +7,10 @@ import sys
 import tomllib
 from contextlib import suppress
 from functools import reduce
-from pathlib import Path
 from typing import Any
 
 from revenv._errors import InputError
+from revenv._output import user_path
 from revenv._problem import Problem
 from revenv.agents import load, pretrained
 from revenv.agents._settings import read_overrides
@@ -49,7 +49,7 @@ def _imported(name: str) -> Any:
         return reduce(
             getattr, attribute.split("."), importlib.import_module(module.removesuffix(".py"))
         )
-    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+    except Exception as error:  # Importing runs the user's code.
         raise InputError(
             f"Cannot load the policy {name!r}: {error}. Write module:function, with the module in "
             "the working folder or on the Python path."
@@ -59,7 +59,7 @@ def _imported(name: str) -> Any:
 def named_policy(problem: Problem, name: str) -> Any:
     if name == "pretrained":
         return pretrained(problem)
-    path = Path(name).expanduser()
+    path = user_path(name)
     if ":" in name and not path.exists():
         return _imported(name)
     if path.name != name or (path.exists() and name not in policies(problem)):

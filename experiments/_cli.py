@@ -17,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="revenv",
         description="How much money does a pricing policy leave on the table?",
@@ -95,13 +95,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", default="runs/figures", metavar="DIR", help="for figures (default: runs/figures)")
 
     command("speed", "measure our speed beside other libraries'", settable=False)
-    return parser
+    if arguments and arguments[0] in commands.choices:  # Let options come between positionals.
+        chosen = argparse.Namespace(command=arguments[0])
+        return commands.choices[arguments[0]].parse_intermixed_args(arguments[1:], chosen)
+    return parser.parse_args(arguments)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0; 1 if a run or a reproduction failed; 2 for a user's mistake; 130 after Ctrl-C."""
     try:
-        options = _parser().parse_args(arguments)
+        options = _parse(sys.argv[1:] if arguments is None else arguments)
         from revenv.experiments import _commands
 
         return int(getattr(_commands, f"run_{options.command}")(options) or 0)

@@ -1,10 +1,11 @@
 """What each subcommand does, and what it prints."""
 
 import dataclasses
+import os
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from revenv._errors import InputError
 from revenv._instance_files import instance_table, template
-from revenv._output import make_folder, to_json, write_atomically
+from revenv._output import make_folder, to_json, user_path, write_atomically
 from revenv._registry import ENV_IDS, as_problem
 from revenv.agents import pretrained, train
 from revenv.agents._settings import fitting_algorithms
@@ -30,6 +31,19 @@ from revenv.experiments._views import policy_panels
 
 def _say(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """A user's policy may print, from Python or from below it."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _table(
@@ -124,7 +138,7 @@ def run_train(options: Any) -> None:
     problem = _problem(options)
     stem = f"runs/{type(problem).__name__}-{slug(options.agent)}-{options.seed}"
     names = (stem if copy == 1 else f"{stem}-{copy}" for copy in count(1))
-    folder = Path(options.out or next(name for name in names if not Path(name).exists()))
+    folder = user_path(options.out or next(name for name in names if not Path(name).exists()))
     make_folder(folder if folder.exists() else folder.parent)  # Find out now if it cannot be saved.
     settings = {"steps": options.steps, "hyperparameters": arguments.hyperparameters(options)}
     agent = train(problem, options.agent, options.seed, tensorboard=options.tensorboard, **settings)
@@ -143,7 +157,7 @@ def run_train(options: Any) -> None:
 
 def run_evaluate(options: Any) -> None:
     problem = _problem(options)
-    with redirect_stdout(sys.stderr):  # A user's policy may print.
+    with _printing_to_stderr():
         if options.policy is not None:
             players = {options.policy: arguments.named_policy(problem, options.policy)}
         else:

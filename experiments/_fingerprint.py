@@ -1,34 +1,52 @@
 """A digest of a user's training function that changes when its code or data does."""
 
+import dis
 import hashlib
+import importlib
 import io
 import pickle
-import site
 import sys
-import sysconfig
 import types
 import uuid
-from pathlib import Path
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
-_LIBRARY_FOLDERS = (
-    sysconfig.get_path("stdlib"),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-)
+from revenv.baselines._footprint import is_library, names_used
 
 
-def _is_library(module_name: str | None) -> bool:
-    name = module_name or "__main__"
-    file = getattr(sys.modules.get(name), "__file__", None)
-    if name.split(".")[0] in ("revenv", *sys.stdlib_module_names):
-        return True
-    return name != "__main__" and file is not None and file.startswith(_LIBRARY_FOLDERS)
+def _imports(code: types.CodeType, package: str | None) -> Iterator[types.ModuleType]:
+    """The modules that a function imports when it runs."""
+    module, constants = "", [0, None]
+    for step in dis.get_instructions(code):
+        if step.opname == "IMPORT_NAME":
+            module = "." * (constants[-2] or 0) + step.argval
+        if step.opname in ("IMPORT_NAME", "IMPORT_FROM"):
+            part = f".{step.argval}" * (step.opname == "IMPORT_FROM")
+            with suppress(ImportError):
+                yield importlib.import_module(module.removesuffix(".") + part or ".", package)
+        constants.append(step.argval)
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _imports(inner, package)
 
 
-def _global_names(code: types.CodeType) -> set[str]:
-    inner = (_global_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
-    return set(code.co_names).union(*inner)
+def _contents(thing: Any) -> list[Any]:
+    """What defines a function, a class or a module."""
+    if isinstance(thing, types.FunctionType):
+        used: list[Any] = [cell.cell_contents for cell in thing.__closure__ or ()]
+        if not is_library(thing.__module__):
+            used += map(thing.__globals__.get, sorted(names_used(thing.__code__)))
+            used += _imports(thing.__code__, thing.__globals__.get("__package__"))
+        return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used]
+    members = {
+        name: value
+        for name, value in sorted(vars(thing).items())
+        if isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc"))
+    }
+    return [getattr(thing, "__bases__", None), members]
 
 
 class _Describer(pickle.Pickler):
@@ -39,43 +57,33 @@ class _Describer(pickle.Pickler):
         self._seen: dict[int, Any] = {}
 
     def persistent_id(self, thing: Any) -> Any:
+        if isinstance(thing, types.FunctionType | types.ModuleType | type):
+            return self._definition(thing)
         if isinstance(thing, set | frozenset):  # Their order differs between processes.
             return sorted(thing, key=repr)
         if isinstance(thing, types.CodeType):
             return [thing.co_code, thing.co_consts, thing.co_names]
-        if isinstance(thing, staticmethod | classmethod | property):
-            return [getattr(thing, "__func__", None), getattr(thing, "fget", None)]
+        if isinstance(thing, io.IOBase | types.MemberDescriptorType):
+            return type(thing).__name__
+        if isinstance(thing, property | cached_property):
+            return [thing.fget if isinstance(thing, property) else thing.func]
         if type(thing).__module__.startswith("torch") and hasattr(thing, "detach"):
             return [thing.detach().cpu().numpy()]
-        if not isinstance(thing, types.FunctionType | types.ModuleType | type):
-            return None
+        if isinstance(thing, staticmethod | classmethod) or "__wrapped__" in getattr(
+            thing, "__dict__", ()
+        ):
+            return [thing.__wrapped__]  # Such as a cached or compiled function.
+        return None
+
+    def _definition(self, thing: Any) -> Any:
         is_module = isinstance(thing, types.ModuleType)
         home = thing.__name__ if is_module else thing.__module__
-        closes = getattr(thing, "__closure__", None) if not is_module else None
-        if id(thing) in self._seen or (_is_library(home) and not closes):
+        closes = isinstance(thing, types.FunctionType) and thing.__closure__
+        if id(thing) in self._seen or (is_library(home) and not closes):
             package = sys.modules.get(str(home).split(".")[0])
             return f"{home}.{thing.__name__} {getattr(package, '__version__', '')}"
         self._seen[id(thing)] = thing
-        return self._contents(thing, home)
-
-    @staticmethod
-    def _contents(thing: Any, home: str) -> list[Any]:
-        if isinstance(thing, types.FunctionType):
-            names = [] if _is_library(home) else sorted(_global_names(thing.__code__))
-            used = [thing.__globals__.get(name) for name in names]
-            cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-            return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used]
-        members = {
-            name: value
-            for name, value in vars(thing).items()
-            if isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc"))
-        }
-        if isinstance(thing, type):
-            return [thing.__bases__, members]
-        code = (types.FunctionType, types.ModuleType, type, int, float, str)
-        file = getattr(thing, "__file__", None)
-        source = Path(file).read_bytes() if file else b""
-        return [source, {name: value for name, value in members.items() if isinstance(value, code)}]
+        return _contents(thing)
 
 
 def fingerprint(function: Any) -> str:
@@ -83,6 +91,11 @@ def fingerprint(function: Any) -> str:
     buffer = io.BytesIO()
     try:
         _Describer(buffer).dump(function)
-    except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError, OSError):
+    except Exception as error:  # Pickling runs the user's code, which may raise anything.
+        warnings.warn(
+            f"The runs of {function!r} will not resume, because it refers to something that cannot "
+            f"be compared ({error}). Create that inside the function.",
+            stacklevel=4,
+        )
         return uuid.uuid4().hex
     return hashlib.sha256(buffer.getvalue()).hexdigest()

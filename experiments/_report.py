@@ -77,13 +77,15 @@ def write_report(results: Results, folder: Path) -> None:
     """Write `report.html`, and each environment's policy figure into `figures/`."""
     import jinja2
 
-    sections, groups, middle = [], results._groups(), results._median_runs()
+    sections: list[dict[str, Any]] = []
+    groups, middle = results._groups(), results._median_runs()
     for env, baselines in results._baselines().items():
         own = {agent: runs for (name, agent), runs in groups.items() if name == env}
         views = [(best_name(baselines["solution"]["exact"]), baselines["panels"])]
         views += [(agent, middle[env, agent]["panels"]) for agent in own]
         policies = image(policy_figure(views))
-        write_atomically(folder / "figures" / f"{slug(env)}.png", policies)
+        name = env if env == slug(env) else f"{slug(env)}-{len(sections) + 1}"
+        write_atomically(folder / "figures" / f"{name}.png", policies)
         curves = _inline(_learning_curves(baselines, own))
         sections.append({"env": env, **baselines, "policies": _inline(policies), "curves": curves})
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)

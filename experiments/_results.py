@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from revenv._errors import InputError, show
-from revenv._output import to_json, write_atomically
+from revenv._output import to_json, user_path, write_atomically
 from revenv.experiments._runs import Record
 
 FORMAT, FORMAT_VERSION = "revenv-results", 1
@@ -156,7 +156,7 @@ class Results:
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Open a sweep's `results.json`, given that file or its folder."""
-    path = Path(folder).expanduser()
+    path = user_path(folder)
     path = path / "results.json" if path.is_dir() else path
     try:
         stored = json.loads(path.read_bytes())

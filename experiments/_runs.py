@@ -16,9 +16,11 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -55,7 +57,7 @@ class Outcome(NamedTuple):
 
 def slug(text: str) -> str:
     """A safe file name."""
-    return re.sub(r"[^A-Za-z0-9_]+", "-", text).strip("-")[:80]
+    return re.sub(r"\W+", "-", text).strip("-")[:60]
 
 
 def hardware() -> str:
@@ -92,8 +94,11 @@ def _train(task: Task, report: Callable[[int, Any], None]) -> Any:
     env = make(task.problem)
     env.reset(seed=seed)
     env.action_space.seed(seed)
-    wants_report = "report" in inspect.signature(task.user_code).parameters
-    return task.user_code(env, seed, **{"report": report} if wants_report else {})
+    trainer = task.user_code
+    with suppress(Exception):  # A fresh copy, as a worker gets, so no state passes between runs.
+        trainer = cloudpickle.loads(cloudpickle.dumps(trainer))
+    wants_report = "report" in inspect.signature(trainer).parameters
+    return trainer(env, seed, **{"report": report} if wants_report else {})
 
 
 def _learner(task: Task, advance: Callable[[float], Any] | None) -> Outcome:

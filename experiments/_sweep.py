@@ -18,6 +18,7 @@ from revenv._unwrap import unwrap
 from revenv.agents._agent import library_versions
 from revenv.agents._api import require_agents
 from revenv.agents._settings import algorithm_name, fitting_algorithms, read_overrides, settings_for
+from revenv.baselines._solve import solver
 from revenv.experiments._executors import in_processes, on_cluster
 from revenv.experiments._fingerprint import fingerprint
 from revenv.experiments._report import write_report
@@ -33,11 +34,23 @@ def _listed(items: Any) -> list[Any]:
     return list(items) if several else [items]
 
 
+def _named(argument: str, given: Any) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{argument}={show(given)}: give a dict from names to {argument}.")
+    return given or {}
+
+
 def _instances(envs: Any, parameters: dict[str, Any]) -> dict[str, Problem]:
     """Distinct problems, each under a name of its own."""
     named: dict[Problem, str] = {}
     for env in ENV_IDS if envs is None else _listed(envs):
-        problem = unwrap(env, parameters)[0]
+        problem, factored = unwrap(env, parameters)
+        if factored:
+            raise InputError(
+                "A sweep makes its own environments, so it would drop FactoredActions. Pass the "
+                "plain environment, and wrap it inside your trainer."
+            )
+        solver(problem)  # If it cannot be scored, say so before any training.
         from_file = isinstance(env, str | os.PathLike) and is_instance_file(env)
         named.setdefault(problem, Path(env).stem if from_file else type(problem).__name__)
     found: dict[str, Problem] = {}
@@ -173,7 +186,9 @@ def benchmark(
             f"jobs={jobs}: a scheduler's workers set the number of jobs. Leave it out."
         )
     algorithms = list(dict.fromkeys(map(algorithm_name, _listed(agents))))
-    policies, trainers = policies or {}, trainers or {}
+    policies, trainers = _named("policies", policies), _named("trainers", trainers)
+    if not algorithms and (steps is not None or hyperparameters):
+        raise InputError("steps and hyperparameters apply only to agents, and none is given.")
     for name, count in Counter([*algorithms, *policies, *trainers]).items():
         if count > 1 or not isinstance(name, str):
             raise InputError(

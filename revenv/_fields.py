@@ -31,7 +31,9 @@ def number(value: Any) -> float:
     """Read one finite number, which may be in quotes."""
     value = plain(value)
     if isinstance(value, str) and "," in value:
-        raise InputError(f"the comma in {show(value)} is ambiguous; write 1234.5, with no comma")
+        raise InputError(
+            f"the comma in {show(value)} is ambiguous; write 1234.5, or a list as [1, 2]"
+        )
     try:
         result = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -42,6 +44,8 @@ def number(value: Any) -> float:
 
 
 def _count(value: Any) -> int:
+    if isinstance(value, str) and value.strip().endswith(".000"):
+        raise InputError("the point is ambiguous; write the whole number with digits alone")
     result = number(value)
     if not result.is_integer():
         raise InputError("give a whole number")

@@ -12,6 +12,7 @@ from typing import Any
 from revenv._distributions import match_keys
 from revenv._errors import InputError, show
 from revenv._fields import number
+from revenv._output import user_path
 from revenv._problem import Problem
 from revenv._registry import problem_class
 
@@ -75,7 +76,7 @@ def read_table(path: Path) -> dict[str, Any]:
 
 
 def read_instance(source: str | os.PathLike[str], overrides: dict[str, Any]) -> Problem:
-    path = Path(source).expanduser()
+    path = user_path(source)
     table = read_table(path)
     try:
         header = {key.strip().lower(): value for key, value in table.items()}

@@ -16,8 +16,13 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With ~ expanded. Path.expanduser would raise for an unknown user."""
+    return Path(os.path.expanduser(path))
+
+
 def make_folder(folder: str | os.PathLike[str]) -> Path:
-    path = Path(folder).expanduser()
+    path = user_path(folder)
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -38,7 +43,7 @@ def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
                 file.write(part.encode() if isinstance(part, str) else part)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path.expanduser())
+        draft.replace(user_path(path))
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Give another path.") from None
     finally:

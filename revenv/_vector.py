@@ -59,11 +59,11 @@ class PricingVectorEnv(VectorEnv):
     ) -> tuple[Array, dict[str, Any]]:
         """An int seed gives sub-environment i the seed `seed + i`; a list gives each its own."""
         rows, seeds = self._rows_to_reset(options or {}), self._seeds(seed)
-        if seeds[0] is not None:
-            super().reset(seed=seeds[0])
-        if self.np_random is not self._keyed_from:
+        unkeyed = self._keyed_from is None or self.np_random is not self._keyed_from
+        super().reset(seed=seeds[0])
+        self._keyed_from = self.np_random
+        if unkeyed:  # Never seeded, or the user has assigned a generator.
             self._batch.keys[rows] = self.np_random.integers(2**64, size=len(rows), dtype=np.uint64)
-            self._keyed_from = self.np_random
         self._batch.restart(rows)
         seeded = [row for row in rows.tolist() if seeds[row] is not None]
         self._batch.keys[seeded] = seed_keys([seeds[row] for row in seeded])

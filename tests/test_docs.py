@@ -11,7 +11,7 @@ import pytest
 
 import revenv
 from revenv._registry import as_problem
-from revenv.experiments._cli import _parser
+from revenv.experiments._cli import _parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -53,7 +53,7 @@ def test_commands_too_long_to_run_at_least_parse():
     lines = re.findall(r"(?m)^revenv (.*)", text)
     assert lines
     for line in lines:
-        _parser().parse_args(shlex.split(line, comments=True))
+        _parse(shlex.split(line, comments=True))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -32,9 +32,9 @@ def _price(constants: Constants, action: Any) -> Any:
 
 @inlined
 def _order(constants: Constants, action: Any) -> Any:
-    """A logistic curve, so that an action moves the order about as much as it moves demand."""
-    log_range = constants.log_price_range * constants.elasticity
-    return constants.largest_order / (1.0 + np.exp(-log_range * action))
+    """An S-curve, so that an action moves the order about as much as it moves demand."""
+    steepness = constants.log_price_range * constants.elasticity / 2.0
+    return constants.largest_order * (1.0 + np.tanh(steepness * action) / np.tanh(steepness)) / 2.0
 
 
 @inlined
@@ -188,6 +188,6 @@ class NewsvendorPricing(IsoelasticBase):
         if order is None:
             return self._price_action(price)
         constants = self._constants
-        share = np.clip(order / (constants.largest_order or 1.0), 1e-300, 1 - 1e-16)
-        log_range = constants.log_price_range * constants.elasticity
-        return (np.log(share / (1 - share)) / log_range)[:, None]
+        steepness = constants.log_price_range * constants.elasticity / 2
+        centred = (2 * order / (constants.largest_order or 1.0) - 1) * np.tanh(steepness)
+        return (np.arctanh(np.clip(centred, -1 + 1e-16, 1 - 1e-16)) / steepness)[:, None]

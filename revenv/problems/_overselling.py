@@ -181,13 +181,13 @@ class OversellingBase(Problem):
         return self.standby_limit - states[:, 2]
 
     def _combine(self, price: Array, name: str, standby: Array) -> Array:
-        matches = np.isclose(price[:, None], self.prices, rtol=1e-9, atol=0)
-        if not matches.any(axis=1).all():
+        distances = np.abs(price[:, None] - self._constants.prices)
+        if (distances.min(axis=1) > 1e-6 * price).any():  # Either may have been a float32.
             raise InputError(f"price={show(price[0])}: give one of prices={show(self.prices)}.")
         choices = self._factors[1]
         if not np.isin(standby, np.arange(choices)).all():
             raise InputError(f"{name}={show(standby[0])}: give a whole number, 0 to {choices - 1}.")
-        return matches.argmax(axis=1) * choices + standby.astype(np.int64)
+        return distances.argmin(axis=1) * choices + standby.astype(np.int64)
 
 
 class Overselling(OversellingBase):

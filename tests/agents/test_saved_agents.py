@@ -1,5 +1,6 @@
 import hashlib
 import json
+import pickle
 import re
 import shutil
 from pathlib import Path
@@ -63,6 +64,10 @@ def test_a_foreign_agent_is_refused(folder, changes, message):
     edit(folder, **changes)
     with pytest.raises(InputError, match=message):
         load(folder)
+
+
+def test_an_agent_can_be_sent_to_another_process(folder):
+    assert pickle.loads(pickle.dumps(load(folder)))._files() == load(folder)._files()
 
 
 def test_pickled_weights_are_never_loaded(folder):

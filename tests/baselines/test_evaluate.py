@@ -65,6 +65,38 @@ class Recurrent:
         return PRICE_20, (0 if state is None else state[0] + 1,)
 
 
+class Explorer:
+    generator = np.random.default_rng(0)
+
+    def explores(self):
+        return self.generator.random() < 1e-9
+
+    def predict(self, observation):
+        return 0 if self.explores() else PRICE_20
+
+
+class InheritingExplorer(Explorer):
+    pass
+
+
+class Greedy(Explorer):
+    def __init__(self):
+        self.generator = np.random.default_rng()
+
+    def predict(self, observation):
+        return PRICE_20
+
+
+def counting_visits():
+    visits = defaultdict(int)
+
+    def policy(observation):
+        visits[observation.tobytes()] += 1
+        return PRICE_20 * (visits[observation.tobytes()] < 10**6)
+
+    return policy
+
+
 def after_a_sale():
     last = [1.0]
 
@@ -94,6 +126,9 @@ def from_iterator():
         rarely(lambda: random.random()),
         rarely(lambda: np.random.rand()),  # noqa: NPY002
         Recurrent(),
+        InheritingExplorer(),
+        rarely(lambda: np.random.default_rng().random()),
+        counting_visits(),
         after_a_sale(),
         from_iterator(),
     ],
@@ -102,6 +137,10 @@ def test_a_policy_that_is_random_or_remembers_is_never_exact(policy):
     score = evaluate(ID, policy, episodes=100)
     assert (score.exact, score.method) == (False, "q")
     assert score.stderr > 0
+
+
+def test_randomness_that_predict_does_not_use_is_no_obstacle():
+    assert evaluate(ID, Greedy()).exact
 
 
 def test_a_policy_with_memory_plays_whole_episodes_in_order():
@@ -157,6 +196,7 @@ def test_a_wrapper_that_changes_the_problem_is_refused_by_name(wrap):
     [
         ((ID, lambda _: 90), {}, "action=90"),
         ((ID, lambda _: None), {}, "action=None"),
+        ((ID, lambda first, second: 0), {}, "one observation"),
         ((ID, 3), {}, "policy=3"),
         ((ID, "statik"), {}, "Did you mean 'static'"),
         ((ID, "static"), {"episodes": 1}, "episodes=1"),

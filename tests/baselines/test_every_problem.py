@@ -20,7 +20,7 @@ def check(problem):
     totals = helpers.returns(problem, best.policy, episodes)
     # The slack covers outcomes too rare for the sample to show.
     helpers.assert_mean(totals, best.value, 2e-3 + 4.5 * best.stderr / (best.value or 1))
-    assert best.value <= best.upper_bound * (1 + 1e-9) + 4.5 * best.stderr
+    assert best.value <= best.upper_bound
     for name, policy in policies(problem).items():
         totals = helpers.returns(problem, policy, episodes // 3)
         assert (
@@ -115,6 +115,10 @@ def test_tiny_instances_worked_by_hand(name, parameters, value):
         ("NetworkPricingSmall", {"capacities": [1e-3, 1], "periods": 2}),
         ("NetworkPricingSmall", {"noise": stats.pareto(1.5, scale=1 / 3), "periods": 2}),
         ("NetworkPricingSmall", {"noise": [0, 0, 3], "periods": 1}),
+        ("NetworkPricingSmall", {"capacities": [20, 1e10], "periods": 2}),
+        ("NetworkPricing", {"spokes": 2, "demand_factor": 0.1}),
+        ("Perishables", {"potential": [[0, 120], [0, 100]], "periods": 3}),
+        ("Perishables", {"stock": [[1e15, 400], [80, 300]], "periods": 3}),
         ("NetworkPricing", {"spokes": 2, "cv2": 20, "periods": 2}),
         ("IsoelasticPricing", {"demand": stats.zipf(3), "periods": 2}),
         ("Perishables", {"stock": [[0, 400], [80, 0]], "periods": 3}),

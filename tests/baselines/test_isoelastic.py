@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from scipy import integrate, stats
 
+from revenv import InputError
 from revenv._distributions import distribution
 from revenv.baselines import evaluate, policies, solve
 from revenv.baselines._expectations import expectations
@@ -153,6 +154,11 @@ def test_proposition_6_certain_demand_needs_one_price(rng):
 )
 def test_the_price_range_costs_under_a_hundredth_of_a_percent(kind, parameters):
     assert abs(evaluate(kind(**parameters), "optimal", seed=1, episodes=500).gap) < 1e-4
+
+
+def test_a_discrete_distribution_with_too_many_values_is_refused():
+    with pytest.raises(InputError, match="more than 20,000 values"):
+        solve("IsoelasticPricing", demand=stats.nbinom(5, 0.0001))
 
 
 def test_the_exact_q_needs_100_times_fewer_episodes_than_returns():

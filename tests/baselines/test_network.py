@@ -167,3 +167,19 @@ print(env.single_action_space.shape[0] // 2, int(revenue), resource.getrusage(0)
     )
     assert (products, 930_000 < revenue < 980_000) == (1860, True)
     assert memory * (1 if sys.platform == "darwin" else 1024) < 2e9
+
+
+@pytest.mark.parametrize("noise", [{"cv2": 0.1}, {"cv2": 0.001}, {"noise": [0.2, 1.8]}])
+def test_a_last_period_with_no_demand_leaves_the_closed_form_inside_the_bracket(noise):
+    problem = NetworkPricingSmall(capacities=[48, 56], slope=[0.07, 0.05, 40 / 600], **noise)
+    optimum = solve(problem, periods=1, intercept=[7, 25, 40]).value
+    best = solve(problem, periods=2, intercept=[[7, 25, 40], [0, 0, 0]])
+    assert optimum <= best.upper_bound
+    assert best.value == pytest.approx(optimum, rel=5e-4)
+
+
+def test_lumpy_noise_gets_no_bound_from_a_lattice():
+    one = {"incidence": [[1]], "capacities": [16], "intercept": [30], "slope": [0.05]}
+    best = solve("NetworkPricing", **one, periods=2, noise=[0, 2])
+    assert best.grid_error is None
+    assert best.upper_bound >= 5283.33  # Half the time, sell 46/3 units first; then the rest.

@@ -64,7 +64,7 @@ def test_evaluate_takes_a_name_a_folder_or_a_function(run):
     assert (
         run(f"evaluate SegmentAllocation {trained['folder']} --json")["value"] == trained["value"]
     )
-    assert run("evaluate SegmentAllocation static --json")["skill"] == 0
+    assert run("evaluate SegmentAllocation --json static")["skill"] == 0
     Path("my_rule.py").write_text("print('loading')\ndef seven(observation):\n    return 7\n")
     assert run("evaluate SegmentAllocation my_rule:seven --json")["exact"]
     assert "pretrained" in run("evaluate SegmentAllocation")

@@ -129,6 +129,38 @@ def test_a_trainers_digest_follows_its_code_and_data():
     assert len({digest(), digest(rate=2), digest(body="rate + helper()"), digest(helper="3")}) == 4
 
 
+def test_a_trainers_digest_follows_what_it_imports_and_wraps(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def trainer(env, seed):
+        from my_model import units
+
+        return units()
+
+    def digest(body, config):
+        source = (
+            f"import functools\nCONFIG = {config}\n@functools.cache\ndef units(): return {body}"
+        )
+        (tmp_path / "my_model.py").write_text(source)
+        sys.modules.pop("my_model", None)
+        return fingerprint(trainer)
+
+    assert digest(3, {"a": 1}) == digest(3, {"a": 1})
+    assert len({digest(3, {"a": 1}), digest(7, {"a": 1}), digest(3, {"a": 2})}) == 3
+
+
+def test_no_state_passes_from_one_run_to_the_next(tmp_path):
+    choices = [7, 1]
+
+    def trainer(env, seed):
+        units = choices.pop()
+        return lambda _: units
+
+    [row] = benchmark(ENV, [], 2, out=tmp_path, trainers={"mine": trainer}).leaderboard()
+    assert row["values"][0] == row["values"][1]
+
+
 def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(reference, tmp_path):
     from distributed import Client
 
@@ -169,6 +201,8 @@ def test_mistakes_stop_the_sweep_before_it_starts(tmp_path):
         ({"agents": "sac"}, "does not fit"),
         ({"hyperparameters": {"gama": 1}}, "Did you mean 'gamma'"),
         ({"seeds": 0}, "seeds=0"),
+        ({"capacity": 10**6}, "GB of memory"),
+        ({"agents": [], "steps": 5}, "none is given"),
         ({"policies": {"ppo": len}}, "used twice"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -139,6 +139,14 @@ def test_the_native_vector_environment_equals_gymnasiums(case, mode):
             np.testing.assert_array_equal(*firsts)
 
 
+def test_a_seed_of_none_leaves_that_sub_environments_stream_alone():
+    envs = [gym.make_vec("RevMgmt/NestedFares-v0", 2, mode) for mode in (None, "sync")]
+    for env in envs:
+        env.reset(seed=0)
+        env.reset(seed=[5, None])
+    np.testing.assert_array_equal(*(env.step(np.zeros((2, 3)))[1] for env in envs))
+
+
 def test_gymnasiums_other_vector_wrappers_run(case):
     env = gym.make_vec(case[0], 3, **case[1])
     env = vector_wrappers.NormalizeReward(vector_wrappers.NormalizeObservation(env))
