@@ -12,7 +12,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
 import sys
-sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "sb3_contrib", "distributed"]))
+from importlib.machinery import PathFinder
+find, extras = PathFinder.find_spec, {"torch", "stable_baselines3", "sb3_contrib", "distributed"}
+PathFinder.find_spec = lambda name, *rest: None if name in extras else find(name, *rest)
 from revenv.experiments import _cli
 assert _cli.__file__.startswith(sys.argv[1]), _cli.__file__
 sys.exit(_cli.main(sys.argv[2:]))
