@@ -10,6 +10,7 @@ from revenv._compile import Array
 from revenv._errors import InputError, unknown, whole_number
 from revenv._unwrap import unwrap
 from revenv.baselines._finite import FiniteSolution
+from revenv.baselines._markov import MarkovCheck
 from revenv.baselines._player import Player
 from revenv.baselines._simulate import Episodes, Purpose, episode_seeds, mean_and_stderr, simulate
 from revenv.baselines._solution import Solution
@@ -59,7 +60,7 @@ def _is_finite(solution: Solution) -> bool:
 def _exact_value(solution: Solution, player: Player, seeds: Array) -> float | None:
     """None, unless the states are finite and the policy is deterministic and Markov."""
     problem = solution.problem
-    if not _is_finite(solution) or not player.seems_markov(seeds):
+    if not _is_finite(solution) or not (check := MarkovCheck(player, seeds)).passed:
         return None
     if isinstance(solution, FiniteSolution):
         trace = solution._trace(player.ask)
@@ -69,7 +70,7 @@ def _exact_value(solution: Solution, player: Player, seeds: Array) -> float | No
         observations = problem._observe(problem._start[None])
         actions = player.ask(observations)
         value = solution.upper_bound - solution._losses(0, problem._start[None], actions)[0]
-    return float(value) if player.confirms(observations, actions) else None
+    return float(value) if check.confirms(observations, actions) else None
 
 
 class _Simulation:

@@ -1,6 +1,6 @@
 """Network pricing: the exact optimum where one is within reach, else a policy and a bound."""
 
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from revenv._compile import Array
 from revenv._errors import InputError
 from revenv.baselines import _network_bounds as bounds
-from revenv.baselines import _network_product as one
 from revenv.baselines import _network_two_legs as two_legs
+from revenv.baselines import _network_unshared as unshared
 from revenv.baselines._expectations import expectations
 from revenv.baselines._network_leg_policy import look_ahead
 from revenv.baselines._network_legs import Legs, leg_bound
@@ -36,8 +36,10 @@ def _relaxations(problem: Any) -> tuple[bounds.Fluid, Legs | None]:
     return fluid, leg_bound(problem, fluid.fees) if problem.periods > 1 else None
 
 
-def _shares_no_resource(problem: Any) -> bool:
-    return bool(((problem._network.incidence > 0).sum(axis=1) <= 1).all())
+def _lattice_solver(problem: Any) -> Any:
+    return next(
+        (each.solve_on_lattice for each in (unshared, two_legs) if each.applies(problem)), None
+    )
 
 
 def _has_no_noise(problem: Any) -> bool:
@@ -49,38 +51,6 @@ def _is_smooth(problem: Any) -> bool:
     """Lumps in the noise put kinks in revenue, and a grid of prices can miss those by far."""
     survival = problem._demand_noise.survival(1.02 ** np.arange(-500, 500))
     return bool(-np.diff(survival).min() < 0.06)
-
-
-def _separately(problem: Any, refinement: int, protect: bool = True) -> tuple[float, Policy]:
-    """The value and policy of one dynamic program for each product."""
-    stocks = problem._most_sellable(problem._network.capacities)
-    spans, cells = np.minimum(stocks, one.saturation(problem)), 384 * refinement
-
-    @cache
-    def plan(
-        span: float, intercept: tuple[float, ...], choke: tuple[float, ...]
-    ) -> list[one.Stage]:
-        item = one.product(problem, np.array(intercept), np.array(choke))
-        return list(one.dynamic_prices(item, (span or 1e-100) / cells, cells, cells // 4, protect))[
-            ::-1
-        ]
-
-    columns = zip(spans, *(map(tuple, table.T) for table in problem._constants[:2]), strict=True)
-    plans = [plan(*column) for column in columns]
-
-    def decide(period: int, capacities: Array) -> tuple[Array, Array]:
-        limits = problem._most_sellable(capacities)
-        prices = np.empty_like(limits)
-        for product, (span, stages) in enumerate(zip(spans, plans, strict=True)):
-            levels, stock = np.linspace(0, span, cells + 1)[1:], limits[:, product]
-            prices[:, product] = np.interp(stock, levels, stages[period].prices[1:])
-            stock -= np.minimum(np.interp(stock, levels, stages[period].protected[1:]), stock)
-        return prices, limits
-
-    values = [
-        stages[0].values[-1] if span else 0.0 for span, stages in zip(spans, plans, strict=True)
-    ]
-    return float(sum(values)), by_period(problem, decide)
 
 
 def _extrapolate(coarse: float, fine: float) -> float:
@@ -112,7 +82,7 @@ class NetworkSolution(Solution):
 
         super().__init__(problem)
         candidates = dict(heuristics(problem))
-        del candidates["static"], candidates["unconstrained_price"]  # These two never win.
+        del candidates["static"], candidates["unconstrained_price"]  # Not worth a trial.
         self.deterministic_bound = float(bounds.deterministic(problem).objective[0])
         self.lower_bound = bounds.lower_bound(problem, self.deterministic_bound)
         fluid, legs = _relaxations(problem)
@@ -148,9 +118,8 @@ class NetworkSolution(Solution):
         """Model (6). Its dual is the bound, and its decision is valued in closed form."""
         problem = self.problem
         program = disaggregated(problem, stochastic_curve(problem._demand_noise), 0)
-        self.bid_prices = allocate(problem, program, problem._network.capacities[None]).bid_prices[
-            0
-        ]
+        allocation = allocate(problem, program, problem._network.capacities[None])
+        self.bid_prices = allocation.bid_prices[0]
         self.policy = rolling(problem, lambda period: program)
         action = self.policy(problem._observe(problem._start[None])).astype(np.float64)
         self.value = float(self._expected_revenue(0, problem._start[None], action)[0])
@@ -160,10 +129,8 @@ class NetworkSolution(Solution):
     def _solve_on_lattices(self, candidates: dict[str, Policy]) -> bool:
         """Recursion (7) on two lattices. If its error is in doubt, it only adds a candidate."""
         problem = self.problem
-        solver: Any = _separately if _shares_no_resource(problem) else two_legs.solve_on_lattice
-        if solver is not _separately and not two_legs.applies(problem):
-            return False
-        if (first := solver(problem, 2)) is None:
+        solver = _lattice_solver(problem)
+        if solver is None or (first := solver(problem, 2)) is None:
             return False
         coarse, (fine, candidates["lattice"]) = first[0], solver(problem, 3)
         # Lattice values approach the optimum from below. Twice the change would cover errors that
@@ -197,9 +164,10 @@ class NetworkSolution(Solution):
 
         It is below the optimum, because it never limits sales to keep stock for a better price.
         """
-        if not _shares_no_resource(self.problem):
+        if not unshared.applies(self.problem):
             return None
-        return _extrapolate(*(_separately(self.problem, each, False)[0] for each in (2, 3)))
+        values = (unshared.solve_on_lattice(self.problem, n, protect=False)[0] for n in (2, 3))
+        return _extrapolate(*values)
 
     def _expected_revenue(self, period: int, states: Array, actions: Array) -> Array:
         problem, decision = self.problem, self.problem._decode(states, actions)
@@ -218,8 +186,7 @@ class NetworkSolution(Solution):
 
     @classmethod
     def _may_be_exact(cls, problem: Any) -> bool:
-        simple = problem.periods == 1 or _has_no_noise(problem)
-        return simple or _shares_no_resource(problem) or two_legs.applies(problem)
+        return bool(problem.periods == 1 or _has_no_noise(problem) or _lattice_solver(problem))
 
     @classmethod
     def _check_solvable(cls, problem: Any) -> None:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,18 +15,43 @@ from revenv._errors import InputError, check_memory, show
 from revenv._policy import BatchPolicy
 from revenv._problem import Problem
 from revenv._unwrap import is_sb3
-from revenv.baselines._footprint import Footprint
 from revenv.baselines._simulate import Actor
 from revenv.baselines._solution import FactoredPolicy, RandomPolicy
 
 
-def _check_spaces(problem: Problem, observations: gym.Space, actions: gym.Space) -> None:
+def _is_sb3_model(policy: Any) -> bool:
+    return is_sb3(policy, "base_class", "BaseAlgorithm") or is_sb3(policy, "policies", "BaseModel")
+
+
+def _is_memoryless(policy: Any) -> bool:
+    """Whether it is one of ours, or a feed-forward SB3 model, with `predict` as it was written."""
+    origin = getattr(getattr(policy, "predict", None), "__module__", None) or ""
+    if isinstance(policy, BatchPolicy):
+        return all(name.startswith("revenv.") for name in (origin, type(policy).__module__))
+    recurrent = hasattr(getattr(policy, "policy", policy), "lstm_actor")
+    stock = origin.startswith(("stable_baselines3.", "sb3_contrib."))
+    return _is_sb3_model(policy) and stock and not recurrent
+
+
+def _check_fit(problem: Problem, policy: Any) -> None:
+    """Refuse a policy that is known to expect other observations or actions."""
+    if isinstance(policy, BatchPolicy):
+        observations, actions = policy.problem._observation_space(), policy.problem._action_space()
+    elif _is_sb3_model(policy):
+        observations, actions = policy.observation_space, policy.action_space
+    else:
+        return
     fitting = [problem._action_space(factored) for factored in (False, True)]
     if observations != problem._observation_space() or actions not in fitting:
         raise InputError(
             f"The policy was made for observations {observations} and actions {actions}, but this "
             f"instance of {problem.id} has {problem._observation_space()} and {fitting[0]}. Score "
             "it on the instance it was trained on, or train on this one."
+        )
+    if getattr(getattr(policy, "_vec_normalize_env", None), "norm_obs", False):
+        raise InputError(
+            "The model was trained inside VecNormalize, so it expects other observations. Pass "
+            "lambda obs: model.predict(normalizer.normalize_obs(obs), deterministic=True)[0]."
         )
 
 
@@ -66,31 +92,14 @@ class Player:
                 f"policy={show(policy)}: give a function of one observation, an object with "
                 "predict(), or a baseline's name."
             )
-        self._memory: Any = None
+        self.memory: Any = None
         self._episode_start = True
-        sb3 = is_sb3(policy, "base_class", "BaseAlgorithm") or is_sb3(
-            policy, "policies", "BaseModel"
-        )
-        if isinstance(policy, BatchPolicy):
-            made_for = policy.problem
-            _check_spaces(problem, made_for._observation_space(), made_for._action_space())
-        elif sb3:
-            _check_spaces(problem, policy.observation_space, policy.action_space)
-            if getattr(policy, "_vec_normalize_env", None) and policy._vec_normalize_env.norm_obs:
-                raise InputError(
-                    "The model was trained inside VecNormalize, so it expects other observations. "
-                    "Pass lambda obs: model.predict(normalizer.normalize_obs(obs), "
-                    "deterministic=True)[0]."
-                )
-        origin = getattr(self._method, "__module__", None) or ""
-        stock_sb3 = sb3 and origin.startswith(("stable_baselines3.", "sb3_contrib."))
-        recurrent = hasattr(getattr(policy, "policy", policy), "lstm_actor")
-        ours = all(name.startswith("revenv.") for name in (origin, type(policy).__module__))
-        self.batched = (ours and isinstance(policy, BatchPolicy)) or (stock_sb3 and not recurrent)
+        _check_fit(problem, policy)
+        self.batched = _is_memoryless(policy)
 
     def _call(self, observations: Array) -> Any:
         """The policy's raw answer to one observation or a batch."""
-        offered: dict[str, Any] = {"deterministic": True, "state": self._memory}
+        offered: dict[str, Any] = {"deterministic": True, "state": self.memory}
         offered["episode_start"] = np.full(len(np.atleast_2d(observations)), self._episode_start)
         if "action_masks" in self._keywords and self.problem._factors:
             space = getattr(self.policy, "action_space", None)
@@ -101,7 +110,7 @@ class Player:
         keywords = {name: offered[name] for name in offered.keys() & self._keywords}
         answer = self._method(observations.copy(), **keywords)
         if isinstance(answer, tuple) and len(answer) == 2 and not np.isscalar(answer[1]):
-            answer, self._memory = answer
+            answer, self.memory = answer
         return answer
 
     def _checked(self, answer: Any, batch: tuple[int, ...]) -> Array:
@@ -120,11 +129,11 @@ class Player:
             return self._checked(self._call(observations), observations.shape[:1])
         return np.array([self._ask_one(observation) for observation in observations])
 
-    def _play(self, env: PricingEnv, seed: int) -> Any:
+    def play(self, env: PricingEnv, seed: int) -> Iterator[tuple[Array, Array]]:
         """Yield each observation and action of one episode."""
         if callable(getattr(self.policy, "reset", None)):
             self.policy.reset()
-        self._memory, self._episode_start = None, True
+        self.memory, self._episode_start = None, True
         observation, done = env.reset(seed=seed)[0], False
         while not done:
             action = self._ask_one(observation)
@@ -141,37 +150,6 @@ class Player:
         check_memory(f"episodes={len(seeds):,}", 8.0 * math.prod(shape), "Use fewer.")
         actions = np.zeros(shape, dtype=np.int64 if self.problem._factors else np.float64)
         for episode, seed in enumerate(seeds.tolist()):
-            for period, (_, action) in enumerate(self._play(env, seed)):
+            for period, (_, action) in enumerate(self.play(env, seed)):
                 actions[episode, period] = action
         return lambda period, episodes, observations: actions[episodes, period]
-
-    def seems_markov(self, seeds: Array) -> bool:
-        """Play a few real episodes. Did the policy leave no trace, and repeat itself?
-
-        This comes before any question out of order, which could confuse a policy with memory.
-        """
-        self._answers: dict[bytes, Array] = {}
-        if self.batched:
-            return not isinstance(self.policy, RandomPolicy)
-        env = PricingEnv(self.problem)
-        list(self._play(env, int(seeds[0])))  # A first call may set things up.
-        self._footprint, steady = Footprint(self.policy), True
-        for episode, seed in enumerate(seeds[:20].tolist()):
-            for period, (observation, action) in enumerate(self._play(env, seed)):
-                earlier = self._answers.setdefault(observation.tobytes(), action)
-                steady &= np.array_equal(earlier, action) and self._memory is None
-                if episode == 0 and period < 2:
-                    steady &= self._footprint.unchanged()
-        return steady and self._footprint.unchanged()
-
-    def confirms(self, observations: Array, actions: Array) -> bool:
-        """After `seems_markov`: does it give these answers again, in any order and in real play?"""
-        if self.batched:
-            return True
-        for observation, action in zip(observations, actions, strict=True):
-            if not np.array_equal(self._answers.get(observation.tobytes(), action), action):
-                return False
-        repeats = math.ceil(2000 / max(len(observations), 1))
-        order = np.random.default_rng(0).permutation(np.arange(len(observations)).repeat(repeats))
-        same = all(np.array_equal(self._ask_one(observations[row]), actions[row]) for row in order)
-        return same and self._footprint.unchanged()

@@ -69,6 +69,6 @@ def policies(env: Any, **parameters: Any) -> dict[str, Policy]:
     if factored:
         found = {name: FactoredPolicy(policy) for name, policy in found.items()}
     inexact = (
-        "No policy is proven optimal for this instance. Use solve(env).policy, the best known."
+        "No baseline is listed as optimal for this instance. Use solve(env).policy, the best known."
     )
     return Policies(found, {"optimal": inexact, **others._reasons})

@@ -1,16 +1,10 @@
-"""What each subcommand does, and what it prints."""
+"""What each subcommand does."""
 
 import dataclasses
-import os
-import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
 from itertools import count
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from revenv._errors import InputError
 from revenv._instance_files import instance_table, template
@@ -22,69 +16,18 @@ from revenv.baselines import evaluate, policies, solve
 from revenv.experiments import _arguments as arguments
 from revenv.experiments._figures import best_name, image_kind, policy_figure, save
 from revenv.experiments._policy_table import policy_csv
+from revenv.experiments._printing import (
+    as_text,
+    print_json,
+    print_scores,
+    print_table,
+    printing_to_stderr,
+    say,
+)
 from revenv.experiments._reproduce import PAPERS, reproduce
-from revenv.experiments._results import formatted
 from revenv.experiments._runs import hardware, slug
 from revenv.experiments._sweep import benchmark
 from revenv.experiments._views import policy_panels
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr)
-
-
-@contextmanager
-def _printing_to_stderr() -> Iterator[None]:
-    """A user's policy may print, from Python or from below it."""
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
-
-
-def _table(
-    title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]], text: int = 1
-) -> None:
-    """The first `text` columns are aligned left."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, min_width=len(title))
-    for column, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if column < text else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(str, row))
-    width = None if sys.stdout.isatty() else 200
-    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
-
-
-def _score_table(
-    title: str, scores: Iterable[tuple[str, dict[str, Any]]], risk: bool = False
-) -> None:
-    extra = ("std", "minimum", "quantile_05", "unsold") if risk else ()
-    rows = [
-        [
-            name,
-            _figure(score["value"]),
-            "exact" if score["exact"] else formatted(round(score["stderr"], 9), ",.3g"),
-            formatted(score["gap"], ".3%"),
-            formatted(score["skill"], ".3f"),
-            *(formatted(score[column]) for column in extra),
-        ]
-        for name, score in scores
-    ]
-    _table(title, ("policy", "value", "stderr", "gap", "skill", *extra), rows)
-
-
-def _figure(value: Any) -> str:
-    if np.ndim(value):
-        return ", ".join(map(_figure, value[:12])) + ", ..." * (len(value) > 12)
-    return f"{value:z.9g}" if isinstance(value, float) else str(value)
 
 
 def _problem(options: Any) -> Any:
@@ -103,9 +46,11 @@ def run_list(options: Any) -> None:
         for problem in map(as_problem, ENV_IDS)
     ]
     if options.json:
-        print(to_json(entries), end="")
+        print_json(entries)
         return
-    _table("", ("id", "problem"), [(each["id"], each["description"]) for each in entries], text=2)
+    print_table(
+        "", ("id", "problem"), [(each["id"], each["description"]) for each in entries], text=2
+    )
 
 
 def run_solve(options: Any) -> None:
@@ -123,15 +68,15 @@ def run_solve(options: Any) -> None:
     best = solve(problem)
     if options.out:
         write_atomically(Path(options.out), policy_csv(best))
-        _say(f"Wrote the {best_name(best.exact)} policy to {options.out}")
+        say(f"Wrote the {best_name(best.exact)} policy to {options.out}")
     if plot:
         save(policy_figure([(best_name(best.exact), policy_panels(best, best.policy, True))]), plot)
-        _say(f"Drew the {best_name(best.exact)} policy in {plot}")
+        say(f"Drew the {best_name(best.exact)} policy in {plot}")
     if options.json:
-        print(to_json(best.summary()), end="")
+        print_json(best.summary())
         return
-    rows = [(name, _figure(value)) for name, value in best.summary().items() if value is not None]
-    _table("", rows[0], rows[1:], text=2)
+    rows = [(name, as_text(value)) for name, value in best.summary().items() if value is not None]
+    print_table("", rows[0], rows[1:], text=2)
 
 
 def run_train(options: Any) -> None:
@@ -143,21 +88,21 @@ def run_train(options: Any) -> None:
     settings = {"steps": options.steps, "hyperparameters": arguments.hyperparameters(options)}
     agent = train(problem, options.agent, options.seed, tensorboard=options.tensorboard, **settings)
     agent.save(folder)
-    _say(f"Saved the agent in {folder}")
+    say(f"Saved the agent in {folder}")
     try:
         score = dataclasses.asdict(evaluate(problem, agent))
     except InputError as error:  # Such as an instance too large to solve. The agent is still good.
-        _say(f"It cannot be scored: {error}")
+        say(f"It cannot be scored: {error}")
         score = {}
     if options.json:
-        print(to_json({"env": problem.id, "folder": str(folder), **score}), end="")
+        print_json({"env": problem.id, "folder": str(folder), **score})
     elif score:
-        _score_table(problem.id, [(options.agent, score)])
+        print_scores(problem.id, [(options.agent, score)])
 
 
 def run_evaluate(options: Any) -> None:
     problem = _problem(options)
-    with _printing_to_stderr():
+    with printing_to_stderr():
         if options.policy is not None:
             players = {options.policy: arguments.named_policy(problem, options.policy)}
         else:
@@ -170,9 +115,9 @@ def run_evaluate(options: Any) -> None:
         }
     if options.json:
         rows = [{"env": problem.id, "policy": name, **score} for name, score in scores.items()]
-        print(to_json(rows if options.policy is None else rows[0]), end="")
+        print_json(rows if options.policy is None else rows[0])
     else:
-        _score_table(problem.id, scores.items(), risk=hasattr(problem, "uncertainty"))
+        print_scores(problem.id, scores.items(), risk=hasattr(problem, "uncertainty"))
 
 
 def run_benchmark(options: Any) -> int:
@@ -193,44 +138,37 @@ def run_benchmark(options: Any) -> int:
     )
     rows = results.rows()
     if options.json:
-        print(
-            to_json(
-                {"rows": rows, "leaderboard": results.leaderboard(), "overall": results.overall()}
-            ),
-            end="",
+        print_json(
+            {"rows": rows, "leaderboard": results.leaderboard(), "overall": results.overall()}
         )
     for env in () if options.json else dict.fromkeys(row["env"] for row in rows):
         done = [row for row in rows if row["env"] == env and not row["error"]]
         names = [row["agent"] + f", seed {row['seed']}" * (row["seed"] is not None) for row in done]
-        _score_table(env, zip(names, done, strict=True))
+        print_scores(env, zip(names, done, strict=True))
     for row in (row for row in rows if row["error"]):
         seed = f", seed {row['seed']}" * (row["seed"] is not None)
-        _say(f"FAILED: {row['env']}, {row['agent'] or 'baselines'}{seed}: {row['error']}")
-    _say(
-        f"Report: {Path(options.out, 'report.html')}   Policy maps: {Path(options.out, 'figures')}"
-    )
+        say(f"FAILED: {row['env']}, {row['agent'] or 'baselines'}{seed}: {row['error']}")
+    say(f"Report: {Path(options.out, 'report.html')}   Policy maps: {Path(options.out, 'figures')}")
     return int(bool(results.failures))
 
 
 def run_reproduce(options: Any) -> int:
     found = reproduce(options.paper, out=options.out)
     if options.json:
-        print(
-            to_json({n: list(map(dataclasses.asdict, rows)) for n, rows in found.items()}), end=""
-        )
+        print_json({n: list(map(dataclasses.asdict, rows)) for n, rows in found.items()})
     for name, findings in () if options.json else found.items():
         reasons = list(dict.fromkeys(each.why for each in findings if each.why))
         rows = []
         for each in findings:
-            ours = f"{each.ours:.2f} ± {each.stderr:.3f}" if each.stderr else _figure(each.ours)
+            ours = f"{each.ours:.2f} ± {each.stderr:.3f}" if each.stderr else as_text(each.ours)
             verdict = each.verdict + (f" [{reasons.index(each.why) + 1}]" if each.why else "")
-            paper = "none" if each.paper is None else _figure(each.paper)
+            paper = "none" if each.paper is None else as_text(each.paper)
             rows.append((each.source, each.item, paper, ours, "FAILED: " * each.failed + verdict))
-        _table(PAPERS[name], ("source", "item", "paper", "ours", "verdict"), rows, text=2)
+        print_table(PAPERS[name], ("source", "item", "paper", "ours", "verdict"), rows, text=2)
         for index, reason in enumerate(reasons, start=1):
             print(f"[{index}] {reason}")
         print(", ".join(f"{v}: {n}" for v, n in Counter(f.verdict for f in findings).items()), "\n")
-    _say(f"Figures: {options.out}")
+    say(f"Figures: {options.out}")
     return int(any(each.failed for findings in found.values() for each in findings))
 
 
@@ -239,10 +177,7 @@ def run_speed(options: Any) -> None:
 
     found = measure_speed(progress=True)
     if options.json:
-        print(
-            to_json({"hardware": hardware(), "measurements": list(map(dataclasses.asdict, found))}),
-            end="",
-        )
+        print_json({"hardware": hardware(), "measurements": list(map(dataclasses.asdict, found))})
         return
     rows = [
         (
@@ -256,4 +191,4 @@ def run_speed(options: Any) -> None:
         )
         for each in found
     ]
-    _table(hardware(), ("measurement", "detail", "result", "target", ""), rows, text=2)
+    print_table(hardware(), ("measurement", "detail", "result", "target", ""), rows, text=2)

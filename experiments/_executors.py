@@ -33,7 +33,8 @@ def in_processes(tasks: list[Task], jobs: int) -> Finished:
     from loky import ProcessPoolExecutor
 
     def new_pool() -> Any:
-        return ProcessPoolExecutor(1, initializer=_follow_parent, initargs=(os.getpid(),))
+        env = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # It would take importing torch for a leak.
+        return ProcessPoolExecutor(1, initializer=_follow_parent, initargs=(os.getpid(),), env=env)
 
     waiting, idle = deque(tasks), [new_pool() for _ in range(min(jobs, len(tasks)))]
     running: dict[Any, tuple[Task, Any]] = {}

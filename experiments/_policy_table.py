@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from revenv._compile import Array
-from revenv._problem import Layout
+from revenv._layout import Layout
 from revenv.baselines._finite import FiniteSolution, cells
 from revenv.baselines._player import Player
 from revenv.experiments._views import typical_play

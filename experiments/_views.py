@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from revenv._compile import Array
-from revenv._problem import Layout, Problem
+from revenv._layout import Layout
+from revenv._problem import Problem
 from revenv.baselines._finite import FiniteSolution
 from revenv.baselines._player import Player
 from revenv.baselines._simulate import Purpose, episode_seeds, simulate

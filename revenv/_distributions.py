@@ -11,8 +11,8 @@ from scipy import stats
 
 from revenv import _noise
 from revenv._compile import Array
-from revenv._errors import InputError, show, unknown
-from revenv._fields import LARGEST, number, number_array, plain
+from revenv._errors import InputError, unknown
+from revenv._fields import LARGEST, match_keys, number, number_array, plain
 
 _FORM = 'a frozen scipy.stats distribution, its JSON form such as {"name": "gamma", "a": 2}'
 _TABLES = {"discrete": ("values", "weights"), "histogram": ("edges", "weights")}
@@ -152,20 +152,6 @@ def _from_json(form: Mapping[Any, Any]) -> Distribution:
     if math.isnan(result.scipy.support()[0]):
         raise InputError(f"{name} does not allow {given}; see scipy.stats.{name} for its ranges")
     return result
-
-
-def match_keys(given: Mapping[Any, Any], known: list[str], kind: str) -> dict[str, Any]:
-    """Spell each key as `known` does, whatever its letter case. Refuse strangers and repeats."""
-    spelling = {name.lower(): name for name in known} | {name: name for name in known}
-    matched = {}
-    for key, value in given.items():
-        name = spelling.get(key) or spelling.get(str(key).strip().lower())
-        if name is None:
-            raise InputError(unknown(kind, key, known))
-        if name in matched:
-            raise InputError(f"{name} is given twice, once as {show(key)}. Keep one.")
-        matched[name] = value
-    return matched
 
 
 def distribution(value: Any) -> Distribution:

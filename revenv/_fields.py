@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator
 
 from revenv._compile import Array
-from revenv._errors import InputError, show
+from revenv._errors import InputError, show, unknown
 
 LARGEST = 1e15
 """The largest size of any number in an instance. Products of two stay far from overflow."""
@@ -82,6 +82,20 @@ def number_array(
 def numbers(form: str, *ranks: int, most: float = LARGEST) -> PlainValidator:
     """The validator of a parameter that holds non-negative numbers."""
     return PlainValidator(lambda value: number_array(value, form, ranks, most=most))
+
+
+def match_keys(given: Mapping[Any, Any], known: list[str], kind: str) -> dict[str, Any]:
+    """Spell each key as `known` does, whatever its letter case. Refuse strangers and repeats."""
+    spelling = {name.lower(): name for name in known} | {name: name for name in known}
+    matched = {}
+    for key, value in given.items():
+        name = spelling.get(key) or spelling.get(str(key).strip().lower())
+        if name is None:
+            raise InputError(unknown(kind, key, known))
+        if name in matched:
+            raise InputError(f"{name} is given twice, once as {show(key)}. Keep one.")
+        matched[name] = value
+    return matched
 
 
 def broadcast(name: str, value: Any, shape: tuple[int, ...], axes: str) -> Array:

@@ -9,9 +9,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from revenv._distributions import match_keys
 from revenv._errors import InputError, show
-from revenv._fields import number
+from revenv._fields import match_keys, number
 from revenv._output import user_path
 from revenv._problem import Problem
 from revenv._registry import problem_class

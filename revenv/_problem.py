@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
@@ -15,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from revenv._compile import Array
 from revenv._distributions import json_form
 from revenv._errors import InputError, show, unknown
+from revenv._layout import Entry, Layout
 from revenv._registry import env_id
 
 Transition = Callable[[Any, Array, Any, Array, Array, Array], tuple[float, bool]]
@@ -22,51 +23,6 @@ Transition = Callable[[Any, Array, Any, Array, Array, Array], tuple[float, bool]
 
 It fills `next_state` and `report`, and changes nothing else.
 """
-
-
-class Entry(NamedTuple):
-    """A named part of the state. `high` is its largest value, and gives it its shape."""
-
-    name: str
-    high: Any
-    start: Any = 0.0
-    whole: bool = False
-
-
-class Layout:
-    """Names the parts of a flat vector."""
-
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]], whole: tuple[str, ...]) -> None:
-        self.shapes, self.whole = dict(shapes), whole
-        self.slices, self.size = {}, 0
-        for name, shape in shapes.items():
-            self.slices[name] = slice(self.size, self.size + math.prod(shape))
-            self.size += math.prod(shape)
-        self._kinds = [(name, int if name in whole else float) for name in shapes]
-        self._scalars_only = not any(shapes.values())
-
-    def labels(self) -> tuple[str, ...]:
-        return tuple(
-            f"{name}[{','.join(map(str, index))}]" if shape else name
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        )
-
-    def named(self, vector: Array) -> dict[str, Any]:
-        """The parts of one vector, sharing no memory with it."""
-        if self._scalars_only:  # This runs in every step of the scalar environment.
-            values = vector.tolist()
-            return {name: kind(values[at]) for at, (name, kind) in enumerate(self._kinds)}
-        parts = self.parts(vector.copy())
-        return {n: parts[n] if self.shapes[n] else kind(parts[n]) for n, kind in self._kinds}
-
-    def parts(self, vectors: Array) -> dict[str, Array]:
-        """The parts of a batch of vectors."""
-        batch = vectors.shape[:-1]
-        return {
-            name: vectors[..., where].reshape(batch + self.shapes[name])
-            for name, where in self.slices.items()
-        }
 
 
 class Problem(BaseModel):

@@ -11,7 +11,8 @@ from revenv._compile import Array, inlined
 from revenv._distributions import Distribution, demand_distribution, one_or_many, per_period
 from revenv._errors import InputError
 from revenv._fields import Count, Number
-from revenv._problem import Entry, Layout, Problem, Transition
+from revenv._layout import Entry, Layout
+from revenv._problem import Problem, Transition
 
 _LOG_DEMAND_RANGE = 11.0
 """The prices span demand from exp(-this) / periods to exp(this) * periods times the reference's."""

@@ -10,7 +10,8 @@ from revenv import _noise
 from revenv._compile import Array, inlined
 from revenv._errors import InputError, show
 from revenv._fields import Number, broadcast, numbers
-from revenv._problem import Entry, Layout, Problem, Transition
+from revenv._layout import Entry, Layout
+from revenv._problem import Problem, Transition
 
 PerClass = Annotated[Any, numbers("two numbers: the late class, then the early class", 1)]
 

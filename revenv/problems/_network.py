@@ -10,7 +10,8 @@ from revenv._compile import Array, inlined
 from revenv._distributions import Distribution, demand_distribution
 from revenv._errors import InputError, check_memory, show
 from revenv._fields import AnyCase, Count, Number, broadcast, numbers
-from revenv._problem import Entry, Layout, Problem, Transition
+from revenv._layout import Entry, Layout
+from revenv._problem import Problem, Transition
 from revenv.problems._hub import Pattern, hub
 
 _OWN_NETWORK = ("incidence", "capacities", "intercept", "slope")

@@ -13,7 +13,8 @@ from revenv._compile import Array, inlined
 from revenv._distributions import distribution, one_or_many, per_period
 from revenv._errors import InputError, check_memory, show
 from revenv._fields import Count, Flag, Number, broadcast, numbers
-from revenv._problem import Entry, Layout, Problem, Transition
+from revenv._layout import Entry, Layout
+from revenv._problem import Problem, Transition
 
 _MOST_ARRIVALS = 1e6  # In one period of OS2, which serves its customers one by one.
 _PERIODS = "T: the number of pricing periods, of equal length."

@@ -10,7 +10,8 @@ from revenv import _noise
 from revenv._compile import Array, inlined
 from revenv._errors import InputError, check_memory, show
 from revenv._fields import AnyCase, Count, Flag, Number, broadcast, numbers
-from revenv._problem import Entry, Layout, Problem, Transition
+from revenv._layout import Entry, Layout
+from revenv._problem import Problem, Transition
 
 _FORM = "a number, a [period] list, a [product, segment] table, or such a table for each period"
 Table = Annotated[Any, numbers(_FORM, 0, 1, 2, 3)]

@@ -11,7 +11,8 @@ from revenv import _noise
 from revenv._compile import Array, inlined
 from revenv._errors import InputError, show
 from revenv._fields import Count, numbers
-from revenv._problem import Entry, Layout, Problem, Transition
+from revenv._layout import Entry, Layout
+from revenv._problem import Problem, Transition
 
 PerSegment = Annotated[Any, numbers("a number, or a list with one per segment", 0, 1)]
 
