@@ -36,4 +36,6 @@ def cost(name: str, parameters: dict[str, Any]) -> str:
 if __name__ == "__main__":
     for name, usual, what, larger in TEN_TIMES:
         solve(name, **usual)
-        print(f"| {name} | {cost(name, usual)} | {what} | {cost(name, usual | larger)} |", flush=True)
+        print(
+            f"| {name} | {cost(name, usual)} | {what} | {cost(name, usual | larger)} |", flush=True
+        )

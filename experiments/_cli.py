@@ -1,6 +1,8 @@
 """The `revenv` command: its arguments, and how it ends."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -103,6 +105,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0; 1 if a run or a reproduction failed; 2 for a user's mistake; 130 after Ctrl-C."""
+    atexit.register(gc.freeze)  # Collecting Numba's objects at exit would take half a second.
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         from revenv.experiments import _commands

@@ -3,7 +3,7 @@
 import numpy as np
 
 from revenv._compile import Array
-from revenv._kernels import drivers
+from revenv._kernels import drivers, observe_all
 from revenv._noise import next_keys
 from revenv._problem import Problem
 
@@ -15,6 +15,7 @@ class Batch:
         self.problem = problem
         self.keys = keys
         self.states = np.tile(problem._start, (len(keys), 1))
+        self._scales = np.tile(problem._scale, len(keys))
         self.reports = np.zeros((len(keys), problem._report_layout.size))
 
     def restart(self, rows: Array) -> None:
@@ -28,19 +29,16 @@ class Batch:
         problem, states = self.problem, self.states
         noise = problem._draw_noise(self.keys, problem._periods(states))
         self.states = np.empty_like(states)
-        observations = np.empty(states.shape, dtype=np.float32)
         rewards, dones = np.empty(len(states)), np.empty(len(states), dtype=np.bool_)
         drivers(type(problem)._transition).step_all(
             problem._constants,
             states,
             actions,
             noise,
-            problem._scale,
             idle,
             self.states,
             self.reports,
-            observations,
             rewards,
             dones,
         )
-        return observations, rewards, dones
+        return observe_all(self.states, self._scales), rewards, dones

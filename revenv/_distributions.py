@@ -1,13 +1,13 @@
 """Probability distributions as plain, comparable data, with SciPy behind them."""
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from revenv import _noise
 from revenv._compile import Array
@@ -16,6 +16,13 @@ from revenv._fields import LARGEST, match_keys, number, number_array, plain
 
 _FORM = 'a frozen scipy.stats distribution, its JSON form such as {"name": "gamma", "a": 2}'
 _TABLES = {"discrete": ("values", "weights"), "histogram": ("edges", "weights")}
+
+
+def _stats() -> Any:
+    """It takes a second to import, so it waits until a distribution other than uniform needs it."""
+    from scipy import stats
+
+    return stats
 
 
 @dataclass(frozen=True)
@@ -42,10 +49,12 @@ class Distribution:
     def scipy(self) -> Any:
         arguments = dict(self.arguments)
         if self.atoms is not None:
-            return stats.rv_discrete(values=self.atoms)()
+            return _stats().rv_discrete(values=self.atoms)()
         if self.name == "histogram":
-            return stats.rv_histogram((arguments["weights"], arguments["edges"]), density=False)()
-        return getattr(stats, self.name)(**arguments)
+            return _stats().rv_histogram(
+                (arguments["weights"], arguments["edges"]), density=False
+            )()
+        return getattr(_stats(), self.name)(**arguments)
 
     @cached_property
     def mean(self) -> float:
@@ -55,6 +64,9 @@ class Distribution:
 
     def survival(self, values: Array) -> Array:
         """P(X > value)."""
+        if self.name == "uniform":
+            given = dict(self.arguments)
+            return 1.0 - np.clip((values - given.get("loc", 0.0)) / given.get("scale", 1.0), 0, 1)
         if self.atoms is None:
             return self.scipy.sf(values)
         tails = np.append(np.cumsum(self.atoms[1][::-1])[::-1], 0.0)
@@ -86,14 +98,14 @@ def _scipy_to_json(value: Any) -> dict[str, Any]:
     names = [*_shape_names(family), "loc", "scale"]
     given = dict(zip(names, getattr(value, "args", ()), strict=False)) | getattr(value, "kwds", {})
     shift, scale = given.get("loc", 0.0), given.get("scale", 1.0)
-    if isinstance(family, stats.rv_histogram):
+    if isinstance(family, _stats().rv_histogram):
         edges = family._hbins
         weights = np.maximum(np.diff(family.cdf(edges)), 0.0)
         return {"name": "histogram", "edges": shift + scale * edges, "weights": weights}
     if hasattr(family, "xk"):
         return {"name": "discrete", "values": shift + family.xk, "weights": family.pk}
     name = getattr(family, "name", "")
-    if type(getattr(stats, name, None)) is not type(family):
+    if type(getattr(_stats(), name, None)) is not type(family):
         raise InputError(
             "a distribution class of your own cannot be stored; give one of SciPy's, a "
             "scipy.stats.rv_histogram, or a list of observed values"
@@ -102,7 +114,9 @@ def _scipy_to_json(value: Any) -> dict[str, Any]:
 
 
 def is_scipy(value: Any) -> bool:
-    return isinstance(getattr(value, "dist", value), stats.rv_continuous | stats.rv_discrete)
+    if "scipy.stats" not in sys.modules:
+        return False
+    return isinstance(getattr(value, "dist", value), _stats().rv_continuous | _stats().rv_discrete)
 
 
 def json_form(value: Any) -> Any:
@@ -132,14 +146,15 @@ def _from_json(form: Mapping[Any, Any]) -> Distribution:
     if not isinstance(name, str):
         raise InputError(f'it has no "name"; give {_FORM}')
     name = name.strip().lower()
-    family: Any = getattr(stats, name, None)
     if name in _TABLES:
         required, optional = list(_TABLES[name]), []
-    elif is_scipy(family):
+    elif name == "uniform":
+        required, optional = [], ["loc", "scale"]
+    elif is_scipy(family := getattr(_stats(), name, None)):
         required = _shape_names(family)
-        optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+        optional = ["loc", "scale"] if isinstance(family, _stats().rv_continuous) else ["loc"]
     else:
-        known = [known for known in stats.__all__ if is_scipy(getattr(stats, known))]
+        known = [known for known in _stats().__all__ if is_scipy(getattr(_stats(), known))]
         nearest = unknown("distribution", name, [*known, *_TABLES]).split(" Choose")[0]
         raise InputError(f"{nearest} Give the name of one in scipy.stats")
     given = match_keys(form, ["name", *required, *optional], f"argument of {name}")
@@ -149,7 +164,8 @@ def _from_json(form: Mapping[Any, Any]) -> Distribution:
     if name in _TABLES:
         return _table(name, given)
     result = Distribution(name, tuple(sorted((key, number(given[key])) for key in given)))
-    if math.isnan(result.scipy.support()[0]):
+    has_scale = number(given.get("scale", 1)) > 0
+    if not has_scale or (name != "uniform" and math.isnan(result.scipy.support()[0])):
         raise InputError(f"{name} does not allow {given}; see scipy.stats.{name} for its ranges")
     return result
 

@@ -7,6 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from revenv import _noise
 from revenv._compile import Array, inlined, kernel
 from revenv._problem import Transition
@@ -21,6 +23,14 @@ class Drivers(NamedTuple):
 def _observe(state: Array, scale: Array, observation: Array) -> None:
     for entry in range(len(scale)):
         observation[entry] = min(max(state[entry] / scale[entry], 0.0), 1.0)
+
+
+@kernel
+def observe_all(states: Array, scales: Array) -> Array:
+    """`scales` repeats the scale for each row. One flat loop vectorises, and rows would not."""
+    observations = np.empty(states.shape, dtype=np.float32)
+    _observe(states.reshape(-1), scales, observations.reshape(-1))
+    return observations
 
 
 @cache
@@ -46,24 +56,21 @@ def drivers(transition: Transition) -> Drivers:
         states: Array,
         actions: Array,
         noise: Array,
-        scale: Array,
         idle: Array,
         next_states: Array,
         reports: Array,
-        observations: Array,
         rewards: Array,
         dones: Array,
     ) -> None:
         for row in range(len(states)):
             if idle[row]:
-                for entry in range(len(scale)):
+                for entry in range(states.shape[1]):
                     next_states[row, entry] = states[row, entry]
                 rewards[row], dones[row] = 0.0, False
             else:
                 rewards[row], dones[row] = transition(
                     constants, states[row], actions[row], noise[row], next_states[row], reports[row]
                 )
-            _observe(next_states[row], scale, observations[row])
 
     # Numba names a cache file after the function, and watches only this file for edits. The name
     # therefore tells the transitions apart, and changes with the code that is inlined.

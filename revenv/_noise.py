@@ -54,11 +54,15 @@ def uniforms(keys: Array, periods: Array, count: int) -> Array:
     streams = np.empty_like(keys)
     for row in range(len(keys)):
         streams[row] = _period_key(keys[row], periods[row])
-    draws = np.empty((len(keys), count))
+    draws = np.empty(len(keys) * count)
+    # The generators are laid out first, so that the hashing loop is flat and vectorises.
+    starts = np.empty(len(draws), dtype=np.uint64)
     for column in range(count):
         for row in range(len(keys)):
-            draws[row, column] = _uniform(streams[row], column)
-    return draws
+            starts[row * count + column] = streams[row] + np.uint64(column) * _STRIDE
+    for at in range(len(draws)):
+        draws[at] = _uniform(starts[at], 0)
+    return draws.reshape(len(keys), count)
 
 
 @inlined

@@ -229,8 +229,9 @@ class Problem(BaseModel):
         if self._factors:
             count = math.prod(self._factors)
             if array.shape == batch and array.dtype.kind in "iu":
-                if array.min() >= 0 and array.max() < count:
-                    return array.astype(np.int64, order="C")
+                checked = array.astype(np.int64, order="C")
+                if checked.view(np.uint64).max() < count:  # A negative one reads as huge.
+                    return checked
                 actions = array[(array < 0) | (array >= count)][0]
             wanted = f"integers of shape {batch}" if batch else "one integer"
             raise InputError(f"action={show(actions)}: give {wanted}, from 0 to {count - 1}.")

@@ -40,6 +40,11 @@ def test_importing_revenv_only_registers_ids():
     assert not loaded_after("import revenv") & {"torch", "numba", "matplotlib", "scipy"}
 
 
+def test_the_command_solves_overselling_without_the_slow_imports():
+    code = "from revenv.experiments._cli import main; main(['solve', 'Overselling'])"
+    assert not loaded_after(code) & {"torch", "matplotlib", "scipy.stats", "scipy.optimize"}
+
+
 def test_training_never_loads_a_solver():
     code = "from revenv.agents import train; train('NestedFares', steps=1, progress=False)"
     assert "revenv.baselines" not in loaded_after(code)
