@@ -57,7 +57,9 @@ def save(figure: "Figure", path: Path) -> None:
     write_atomically(path, image(figure, image_kind(path)))
 
 
-def draw_lines(axes: Any, x: Any, lines: Mapping[str, Any], x_name: str, title: str) -> None:
+def draw_lines(
+    axes: Any, x: Any, lines: Mapping[str, Any], x_name: str, title: str, legend: str = "best"
+) -> None:
     from matplotlib.ticker import MaxNLocator
 
     marker = "o" if len(x) <= 16 else None
@@ -66,7 +68,7 @@ def draw_lines(axes: Any, x: Any, lines: Mapping[str, Any], x_name: str, title: 
     if all(float(each).is_integer() for each in x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(lines) > 1:
-        axes.legend(drawn, list(lines), ncols=1 + len(lines) // 5)
+        axes.legend(drawn, list(lines), ncols=1 + len(lines) // 5, loc=legend)
 
 
 def _draw_panel(axes: Any, panel: Panel, title: str, limits: tuple[float, float]) -> None:
@@ -76,7 +78,7 @@ def _draw_panel(axes: Any, panel: Panel, title: str, limits: tuple[float, float]
         colours = "Reds" if panel["title"] == LOSS_TITLE else "viridis"
         table = np.array(panel["map"], dtype=float)
         mesh = axes.pcolormesh(panel["x"], panel["y"], table, cmap=colours, shading="nearest")
-        mesh.set_clim(*limits)
+        mesh.set_clim(limits[0], limits[1] if limits[1] > limits[0] else limits[0] + 1)
         axes.figure.colorbar(mesh)
         axes.set(xlabel=panel["x_name"], ylabel=panel["y_name"], title=title)
         for axis in (axes.xaxis, axes.yaxis):
@@ -88,9 +90,11 @@ def _draw_panel(axes: Any, panel: Panel, title: str, limits: tuple[float, float]
         axes.margins(x=0.3)
         axes.tick_params(axis="x", labelrotation=45 if len(bars) > 4 else 0)
     else:
-        draw_lines(axes, panel["x"], panel["lines"], panel["x_name"], title)
+        crowded = len(panel["lines"]) > 3  # The legend then gets a band of its own.
+        place = "upper right" if crowded else "best"
+        draw_lines(axes, panel["x"], panel["lines"], panel["x_name"], title, place)
         room = 0.05 * (limits[1] - limits[0]) or 1.0
-        axes.set_ylim(limits[0] - room, limits[1] + room * (7 if len(panel["lines"]) > 3 else 1))
+        axes.set_ylim(limits[0] - room, limits[1] + room * (10 if crowded else 1))
 
 
 def best_name(exact: bool) -> str:
