@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from revenv._compile import Array
-from revenv._errors import InputError, show
+from revenv._errors import InputError, check_version
 from revenv._output import make_folder, to_json, user_path, write_atomically
 from revenv._policy import BatchPolicy
 from revenv._problem import Problem
-from revenv._registry import as_problem, problem_class
+from revenv._registry import problem_class
+from revenv._unwrap import unwrap
 
 FORMAT, FORMAT_VERSION = "revenv-agent", 1
 PRETRAINED = Path(__file__).parent / "pretrained"
@@ -130,11 +131,7 @@ def load(folder: str | os.PathLike[str]) -> Agent:
         config = json.loads((path / "agent.json").read_bytes())
         if not isinstance(config, dict) or config.pop("format", None) != FORMAT:
             raise ValueError("its agent.json was not written by revenv")
-        if (version := config.pop("format_version")) != FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format_version={show(version)}, and this release reads version "
-                f"{FORMAT_VERSION}. Upgrade revmgmt."
-            )
+        check_version(path, config.pop("format_version"), FORMAT_VERSION)
         problem = problem_class(config.pop("env"))(**config.pop("parameters"))
         layers = _read_layers(path / "weights.npz", config.pop("weights_sha256"))
         return Agent(problem, config, layers)
@@ -157,5 +154,5 @@ def load(folder: str | os.PathLike[str]) -> Agent:
 
 def pretrained(env: Any) -> Agent:
     """The shipped agent for an environment: the median seed of the published benchmark."""
-    problem = getattr(getattr(env, "unwrapped", None), "problem", None) or as_problem(env)
+    problem, _ = unwrap(env, {})
     return load(PRETRAINED / type(problem).__name__)

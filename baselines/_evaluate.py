@@ -94,12 +94,15 @@ class _Simulation:
         return Player(self.solution.problem, policy, self.seed)
 
     def estimate(self, player: Player) -> tuple[float, float, Episodes]:
-        solution, played = self.solution, self._play(player)
-        if self.method == "q":
-            return *mean_and_stderr(solution.upper_bound - played.tallies), played
-        if self.method == "returns":
-            return *mean_and_stderr(played.returns), played
+        solution = self.solution
+        if self.method != "paired":
+            played = self._play(player)
+            samples = (
+                solution.upper_bound - played.tallies if self.method == "q" else played.returns
+            )
+            return *mean_and_stderr(samples), played
         best = self._remembered("best", lambda: self._play(self._player(solution.policy)))
+        played = best if player.policy is solution.policy else self._play(player)
         difference, stderr = mean_and_stderr(played.returns - best.returns)
         return solution.value + difference, math.hypot(stderr, solution.stderr), played
 

@@ -10,10 +10,9 @@ from revenv._errors import InputError
 from revenv.baselines import _network_bounds as bounds
 from revenv.baselines import _network_two_legs as two_legs
 from revenv.baselines import _network_unshared as unshared
-from revenv.baselines._expectations import expectations
 from revenv.baselines._network_leg_policy import look_ahead
 from revenv.baselines._network_legs import Legs, leg_bound
-from revenv.baselines._network_one_period import stochastic_curve
+from revenv.baselines._network_one_period import expected_sales, stochastic_curve
 from revenv.baselines._network_policies import by_period, disaggregated, paper_policies, rolling
 from revenv.baselines._network_program import allocate, fit_limits
 from revenv.baselines._simulate import (
@@ -172,9 +171,7 @@ class NetworkSolution(Solution):
     def _expected_revenue(self, period: int, states: Array, actions: Array) -> Array:
         problem, decision = self.problem, self.problem._decode(states, actions)
         limits = fit_limits(problem, decision["limits"], problem._capacities(states), most=1.0)
-        _, _, intercept, slope = problem._network
-        means = np.maximum(intercept[period] - slope[period] * decision["prices"], 1e-200)
-        sales = means * expectations(problem._demand_noise).sales(limits / means)
+        sales = expected_sales(problem, period, decision["prices"], limits)
         return (decision["prices"] * sales).sum(axis=1)
 
     @property

@@ -7,7 +7,7 @@ search over y remains, and its result serves every product and period.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,13 @@ def respond(noise: Distribution, bids: Array) -> Response:
     # Adding the floor under the bids back makes the surplus hold at a bid of 0 too.
     found = surplus(distinct, cover) + 1e-10 * mean * cover, mean * cover, mean * sales, 1 - mean
     return Response(*(each[back].reshape(bids.shape) for each in found))
+
+
+def expected_sales(problem: Any, period: int, prices: Array, limits: Array) -> Array:
+    """[..., product] under limits that fit the capacities."""
+    _, _, intercept, slope = problem._network
+    means = np.maximum(intercept[period] - slope[period] * prices, 1e-200)
+    return means * expectations(problem._demand_noise).sales(limits / means)
 
 
 @lru_cache(maxsize=16)

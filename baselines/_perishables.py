@@ -37,10 +37,8 @@ def _closed_loop(problem: Any, guide: Plan | None) -> Policy:
         plain = [market.supply_rows(), -sparse.eye_array(market.size)]
         assured = [] if problem.assurance == "none" else [market.cut_rows()]
         ruled = sparse.vstack([*plain, *assured, market.order_rows()])
-        both = (
-            Quadratic(market.hessian, rows, market.units) for rows in (ruled, sparse.vstack(plain))
-        )
-        return market, next(both), next(both)
+        with_rules = Quadratic(market.hessian, ruled, market.units)
+        return market, with_rules, Quadratic(market.hessian, sparse.vstack(plain), market.units)
 
     def decide(period: int, states: Array) -> Array:
         (market, ruled, plain), items = programs(period), problem._action_size

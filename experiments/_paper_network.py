@@ -8,9 +8,9 @@ import numpy as np
 
 from revenv._compile import Array
 from revenv.baselines import evaluate, solve
-from revenv.baselines._expectations import expectations
 from revenv.baselines._nested_fares import littlewood_limit, nested_revenue
 from revenv.baselines._network_bounds import deterministic
+from revenv.baselines._network_one_period import expected_sales
 from revenv.baselines._network_policies import paper_policies
 from revenv.baselines._simulate import Purpose, actor, episode_seeds, mean_and_stderr, simulate
 from revenv.experiments._figures import canvas, draw_lines, save
@@ -109,10 +109,9 @@ def _closed_form() -> Iterator[Finding]:
 def _one_period(**parameters: Any) -> tuple[float, float]:
     """The optimum's percentage gain over unconstrained prices, and its load factor. Both exact."""
     problem = NetworkPricing(fare_classes=2, periods=1, **parameters)
-    best, (incidence, capacities, intercept, slope) = solve(problem), problem._network
+    best, (incidence, capacities, _, _) = solve(problem), problem._network
     decision = problem.to_decision(best.policy(problem._observe(problem._start)))
-    means = np.maximum(intercept[0] - slope[0] * decision["prices"], 1e-100)
-    sales = means * expectations(problem._demand_noise).sales(decision["limits"] / means)
+    sales = expected_sales(problem, 0, **decision)
     gain = best.value / evaluate(problem, "unconstrained_price").value - 1
     return 100 * gain, float((incidence @ sales).sum() / capacities.sum())
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from revenv._errors import InputError, show
+from revenv._errors import InputError, check_version
 from revenv._output import to_json, user_path, write_atomically
 from revenv.experiments._runs import Record
 
@@ -168,11 +168,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             f"{path} does not hold benchmark results ({error}). Give a benchmark's folder; to "
             "rebuild the file, run its command again."
         ) from None
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version={show(version)}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade revmgmt."
-        )
+    check_version(path, version, FORMAT_VERSION)
     return Results(stored["runs"])
 
 

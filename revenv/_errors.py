@@ -44,6 +44,15 @@ def whole_number(name: str, value: Any, least: int, most: float = float("inf")) 
     return int(value)
 
 
+def check_version(path: Any, found: Any, known: int) -> None:
+    """Refuse a stored file whose format this release does not read."""
+    if found != known:
+        raise InputError(
+            f"{path} has format_version={show(found)}, and this release reads version {known}. "
+            "Upgrade revmgmt."
+        )
+
+
 def check_memory(what: str, size: float, fix: str) -> None:
     """Refuse work that needs `size` bytes, if that is past the limit."""
     if size > MEMORY_LIMIT:

@@ -25,6 +25,11 @@ It fills `next_state` and `report`, and changes nothing else.
 """
 
 
+def linear_actions(wishes: Array, ranges: Array) -> Array:
+    """Wishes from 0 to `ranges` as actions from -1 to 1. A larger wish gets the whole range."""
+    return 2.0 * np.minimum(wishes, ranges) / np.where(ranges > 0, ranges, 1.0) - 1.0
+
+
 class Problem(BaseModel):
     """A pricing problem. Its fields are the environment's keyword arguments.
 

@@ -11,7 +11,7 @@ from revenv._compile import Array, inlined
 from revenv._errors import InputError, show
 from revenv._fields import Number, broadcast, numbers
 from revenv._layout import Entry, Layout
-from revenv._problem import Problem, Transition
+from revenv._problem import Problem, Transition, linear_actions
 
 PerClass = Annotated[Any, numbers("two numbers: the late class, then the early class", 1)]
 
@@ -88,5 +88,4 @@ class NestedFares(Problem):
 
     def _encode(self, states: Array, prices: Array, booking_limit: Array) -> Array:
         ranges = np.append(self._constants.choke, self.capacity)
-        wishes = np.minimum(np.column_stack([prices, booking_limit]), ranges)
-        return 2.0 * wishes / np.where(ranges > 0, ranges, 1.0) - 1.0
+        return linear_actions(np.column_stack([prices, booking_limit]), ranges)

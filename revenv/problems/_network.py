@@ -11,7 +11,7 @@ from revenv._distributions import Distribution, demand_distribution
 from revenv._errors import InputError, check_memory, show
 from revenv._fields import AnyCase, Count, Number, broadcast, numbers
 from revenv._layout import Entry, Layout
-from revenv._problem import Problem, Transition
+from revenv._problem import Problem, Transition, linear_actions
 from revenv.problems._hub import Pattern, hub
 
 _OWN_NETWORK = ("incidence", "capacities", "intercept", "slope")
@@ -211,9 +211,7 @@ class NetworkBase(Problem):
 
     def _encode(self, states: Array, prices: Array, limits: Array) -> Array:
         """A price above the choke price, or a limit above the stock, does what these do."""
-        ranges = self._ranges(states)
-        wishes = np.minimum(np.hstack([prices, limits]), ranges)
-        return 2.0 * wishes / np.where(ranges > 0, ranges, 1.0) - 1.0
+        return linear_actions(np.hstack([prices, limits]), self._ranges(states))
 
 
 class NetworkPricingSmall(NetworkBase):

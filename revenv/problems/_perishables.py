@@ -11,7 +11,7 @@ from revenv._compile import Array, inlined
 from revenv._errors import InputError, check_memory, show
 from revenv._fields import AnyCase, Count, Flag, Number, broadcast, numbers
 from revenv._layout import Entry, Layout
-from revenv._problem import Problem, Transition
+from revenv._problem import Problem, Transition, linear_actions
 
 _FORM = "a number, a [period] list, a [product, segment] table, or such a table for each period"
 Table = Annotated[Any, numbers(_FORM, 0, 1, 2, 3)]
@@ -253,6 +253,4 @@ class Perishables(Problem):
         return {"prices": prices.reshape(-1, *self._shape)}
 
     def _encode(self, states: Array, prices: Array) -> Array:
-        highest = self._constants.highest_price
-        wishes = np.minimum(prices.reshape(len(prices), -1), highest)
-        return 2.0 * wishes / np.where(highest > 0, highest, 1.0) - 1.0
+        return linear_actions(prices.reshape(len(prices), -1), self._constants.highest_price)
